@@ -1,0 +1,25 @@
+"""The theory on a ball: ground states, stability, bifurcations and O(3) normal forms.
+
+It imports neither DOLFINx nor MPI. Every function takes a Case, a Model (on the unit ball), a path or a
+built-in name.
+"""
+
+from bsfem.analysis.bifurcations import Bifurcation, onset
+from bsfem.analysis.branches import Branch
+from bsfem.analysis.dispersion import Stability, stability
+from bsfem.analysis.naming import Pattern, name_pattern
+from bsfem.analysis.neutral import Diagram, curves
+from bsfem.analysis.normal_form import NormalForm
+
+__all__ = [
+    "Bifurcation",
+    "Branch",
+    "Diagram",
+    "NormalForm",
+    "Pattern",
+    "Stability",
+    "curves",
+    "name_pattern",
+    "onset",
+    "stability",
+]

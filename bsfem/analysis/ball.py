@@ -1,0 +1,173 @@
+"""A model on the ball at given parameter values, reduced to its surface.
+
+The bulk is linear, U_t = D ΔU + A U + s, so a mode of degree l that grows as exp(λt) has
+D ∂U/∂n = Λ_l(λ) U(R), with a matrix Λ of Bessel ratios. What remains are equations for z = (U(R), u).
+"""
+
+from collections.abc import Sequence
+from copy import copy
+from functools import cached_property
+from itertools import permutations
+from typing import Self
+
+import numpy as np
+import sympy
+
+from bsfem.analysis.radial import basis_size, galerkin_matrices, log_derivative
+from bsfem.arrays import Array
+from bsfem.case.case import Case
+from bsfem.errors import InputError, unknown
+from bsfem.model.conservation import conserved_totals
+from bsfem.model.kinetics import bulk_terms, membrane_terms
+from bsfem.model.names import find
+from bsfem.model.parser import POSITION, TIME
+from bsfem.model.printing import formula
+from bsfem.model.program import Program
+
+
+def outside_theory(case: Case) -> str | None:
+    """Why the ball theory does not apply to a case, or None if it does."""
+    model = case.model
+    if case.geometry.shape != "ball":
+        shape = f"the shape '{case.geometry.shape}'" if case.geometry.shape else "a mesh file"
+        return f"the theory is ball-only, and this case has {shape}."
+    for species in model.species:
+        for key, term in (("reaction", species.reaction), ("flux", species.flux)):
+            for part in sympy.Add.make_args(term):
+                if part.has(*POSITION, TIME):
+                    return f"{species.key}.{key}: the term {formula(part)} depends on position or time, which is outside the theory."
+    symbols = [species.symbol for species in model.bulk]
+    for i in bulk_terms(model).nonlinear():
+        parts = sympy.Add.make_args(model.bulk[i].reaction)
+        part = next((p for p in parts if any(p.diff(s).has(*symbols) for s in symbols)), parts[0])
+        return f"{model.bulk[i].key}.reaction: the term {formula(part)} is nonlinear, and the theory needs linear bulk reactions."
+    for species in model.bulk:
+        if model.value(species.diffusion) == 0:
+            return f"{species.key}.diffusion: it is zero, and the theory needs every bulk species to diffuse."
+    return None
+
+
+class Ball:
+    """The numbers of a case that the theory needs. `at` gives them for other parameter values."""
+
+    def __init__(self, case: Case) -> None:
+        if reason := outside_theory(case):
+            raise InputError(reason)
+        self.case, self.model = case, case.model
+        self.b, self.n = len(self.model.bulk), len(self.model.species)
+        self.laws = conserved_totals(self.model)
+        self.membrane = membrane_terms(self.model)
+        radius = self.model.constant(case.tables.get("geometry", {}).get("radius", 1.0))
+        self._constants = Program([radius, *(s.diffusion for s in self.model.species)], self.model.parameter_symbols)
+        self._evaluate(np.array(list(self.model.parameters.values())))
+
+    def parameter(self, name: str) -> int:
+        """The index of a parameter."""
+        names = list(self.model.parameters)
+        if (found := find(name, names)) is None:
+            raise unknown("parameter", name, names)
+        return names.index(found)
+
+    def at(self, indices: Sequence[int], values: Sequence[float] | Array) -> Self:
+        other, parameters = copy(self), self.parameters.copy()
+        parameters[list(indices)] = values
+        other._evaluate(parameters)
+        return other
+
+    def _evaluate(self, parameters: Array) -> None:
+        self.parameters, b = parameters, self.b
+        self.radius, *diffusion = self._constants(*parameters)
+        self.diffusion = np.array(diffusion)
+        bulk, origin = bulk_terms(self.model), np.zeros(b)
+        self.source, self.decay = np.array(bulk(parameters, origin)), np.zeros((b, b))
+        for index, slope in zip(bulk.derivatives(1), bulk(parameters, origin, order=1), strict=True):
+            self.decay[index] = -slope
+        self.__dict__.pop("steady_transport", None)
+
+    @property
+    def valid(self) -> bool:
+        """Whether these parameter values describe a problem at all."""
+        finite = np.isfinite([self.radius, *self.diffusion, *self.source, *self.decay.ravel()]).all()
+        return bool(finite and self.radius > 0 and (self.diffusion[: self.b] > 0).all())
+
+    def kinetics(self, z: Array, order: int = 0) -> Array:
+        """The fluxes and surface reactions at z, or the symmetric tensor of their derivatives."""
+        tensor = np.zeros((self.n,) * (order + 1))
+        values = self.membrane(self.parameters, z, order=order)
+        for (i, *others), value in zip(self.membrane.derivatives(order), values, strict=True):
+            for index in permutations(others):
+                tensor[i, *index] = value
+        return tensor
+
+    def transport(self, l: int, growth: complex = 0.0) -> Array:
+        """diag(Λ_l(λ), λ + d l(l+1)/R²). Less the kinetics' Jacobian, it is the characteristic matrix T_l(λ)."""
+        b, radius = self.b, self.radius
+        matrix = np.diag(growth + self.diffusion * l * (l + 1) / radius**2)
+        matrix[:b, :b] = self.diffusion[:b, None] / radius * log_derivative(l, self._argument(growth))
+        return matrix
+
+    def transport_slopes(self, l: int, growth: complex = 0.0) -> tuple[Array, Array]:
+        """The next two Taylor coefficients of `transport` in λ, from its value on a block Jordan matrix."""
+        b, diffusion = self.b, self.diffusion[: self.b]
+        nudge = np.diag(self.radius**2 / diffusion)
+        blocks = log_derivative(l, np.kron(np.eye(3), self._argument(growth)) + np.kron(np.eye(3, k=1), nudge))
+        first, second = np.eye(self.n, dtype=blocks.dtype), np.zeros((self.n, self.n), dtype=blocks.dtype)
+        first[:b, :b], second[:b, :b] = np.hsplit(diffusion[:, None] / self.radius * blocks[:b, b:], 2)
+        return first, second
+
+    def imbalance(self, z: Array) -> Array:
+        """What is left of the equations for a radially symmetric steady state with surface values z."""
+        matrix, offset = self.steady_transport
+        return matrix @ z + offset - self.kinetics(z)
+
+    def imbalance_slope(self, z: Array) -> Array:
+        return self.steady_transport[0] - self.kinetics(z, 1)
+
+    @cached_property
+    def steady_transport(self) -> tuple[Array, Array]:
+        """The matrix and the offset that give D ∂U/∂n of a radially symmetric steady bulk from z."""
+        # A source acts as one more species, which is constant.
+        b, diffusion = self.b, self.diffusion[: self.b]
+        argument = np.zeros((b + 1, b + 1))
+        argument[:b, :b], argument[:b, b] = self._argument(0.0), -self.radius**2 * self.source / diffusion
+        fluxes = diffusion[:, None] / self.radius * log_derivative(0, argument)[:b]
+        matrix, offset = np.zeros((self.n, self.n)), np.zeros(self.n)
+        matrix[:b, :b], offset[:b] = fluxes[:, :b], fluxes[:, b]
+        return matrix, offset
+
+    def amounts(self, z: Array) -> Array:
+        """How much there is of each species in that steady state, per unit of area."""
+        if not (self.decay.any() or self.source.any()):
+            return z * self.capacities
+        return np.concatenate([self.interior(0, z, source=self.source[:, None])[:, 0], z[self.b :]]) * self.capacities
+
+    @property
+    def capacities(self) -> Array:
+        """Volume per unit of area for a bulk species, and 1 for a surface species."""
+        return np.where(np.arange(self.n) < self.b, self.radius / 3, 1.0)
+
+    def basis_size(self, growth: complex = 0.0, rough: bool = False) -> int:
+        return basis_size(float(np.sqrt(np.abs(self._argument(growth)).sum(axis=1).max(initial=0))), rough)
+
+    def bulk_operator(self, mass: Array, stiffness: Array) -> Array:
+        """-DΔ - A for all bulk species, from a radial basis's matrices on the unit ball."""
+        diffusion = np.diag(self.diffusion[: self.b] / self.radius**2)
+        blocks = np.multiply.outer(diffusion, stiffness) + np.multiply.outer(self.decay, mass)
+        return blocks.swapaxes(1, 2).reshape(self.b * len(mass), self.b * len(mass))
+
+    def interior(self, l: int, z: Array, growth: complex = 0.0, source: Array | None = None, adjoint: bool = False) -> Array:
+        """Coefficients, for `radial.profile`, of the solution of (λ - DΔ - A) U = source with U(R) from z."""
+        b, size = self.b, self.basis_size(growth)
+        mass, stiffness = galerkin_matrices(l, size)
+        mass, operator = np.tile(mass, b), self.bulk_operator(np.diag(mass), stiffness)
+        operator = (operator.T if adjoint else operator) + growth * np.diag(mass)
+        load = np.zeros((b, size), dtype=np.result_type(z, operator))
+        if source is not None:
+            load[:, : source.shape[1]] = source
+        trace = np.kron(np.eye(b), np.ones(size))
+        bordered = np.block([[operator, trace.T], [trace, np.zeros((b, b))]])
+        return np.linalg.solve(bordered, np.concatenate([mass * load.ravel(), z[:b]]))[: b * size].reshape(b, size)
+
+    def _argument(self, growth: complex) -> Array:
+        """(ωR)², a matrix when the bulk reactions couple the species."""
+        return (growth * np.eye(self.b) + self.decay) * self.radius**2 / self.diffusion[: self.b, None]

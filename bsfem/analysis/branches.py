@@ -1,0 +1,123 @@
+"""Branches of equilibria of a normal form, one for each isotropy type whose fixed space is a line."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from bsfem.analysis.harmonics import generators, to_amplitudes
+from bsfem.analysis.naming import describe
+from bsfem.analysis.normal_form import NormalForm
+from bsfem.analysis.symmetry import Symmetry, symmetries
+from bsfem.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """The equilibria s × pattern, where  ε + quadratic·s + cubic·s² = 0.
+
+    The pattern has unit rms, so |s| is the rms of the degree-l part of the first surface species.
+    """
+
+    type: Symmetry
+    quadratic: float
+    cubic: float
+    _jacobians: tuple[Array, Array]  # of the two terms, across the branch and apart from rotations
+
+    @property
+    def symmetry(self) -> str:
+        return self.type.name
+
+    @property
+    def direction(self) -> str:
+        if self.quadratic:
+            return "transcritical"
+        return "supercritical" if self.cubic < 0 else "subcritical" if self.cubic > 0 else "vertical"
+
+    @property
+    def fold(self) -> tuple[float, float] | None:
+        """The ε and s at which the branch turns."""
+        if not (self.quadratic and self.cubic):
+            return None
+        return self.quadratic**2 / (4 * self.cubic), -self.quadratic / (2 * self.cubic)
+
+    def epsilon(self, s: Any) -> Any:
+        return -s * (self.quadratic + self.cubic * s)
+
+    def amplitudes(self, epsilon: float) -> list[float]:
+        """The values of s at ε, the largest in size first."""
+        roots = np.roots([self.cubic, self.quadratic, epsilon])
+        return sorted((float(s.real) for s in roots if s.imag == 0 and s), key=lambda s: (-round(abs(s), 12), -s))
+
+    def state(self, s: float) -> Array:
+        """The amplitudes A_-l, ..., A_l."""
+        return to_amplitudes(len(self.type.pattern) // 2) @ (s * self.type.pattern)
+
+    def eigenvalues(self, s: float) -> Array:
+        """The growth rates in the full system, apart from the zeros of rotations, largest first."""
+        first, second = self._jacobians
+        across = np.linalg.eigvalsh(self.epsilon(s) * np.eye(len(first)) + s * first + s**2 * second)
+        return np.sort(np.append(across, s * self.quadratic + 2 * self.cubic * s**2))[::-1]
+
+    def is_stable(self, s: float) -> bool:
+        return bool(self.eigenvalues(s)[0] < -1e-11 * (abs(s * self.quadratic) + abs(self.cubic) * s**2))
+
+    @cached_property
+    def stable_ranges(self) -> list[tuple[float, float]]:
+        """The intervals of s on which the equilibrium is stable. They end where an eigenvalue is zero."""
+        first, second = self._jacobians
+        identity = np.eye(len(first))
+        ends = [0.0, *(self.fold or ())[1:]]
+        if self.quadratic:
+            ratios = np.linalg.eigvals(np.linalg.pinv(first - self.quadratic * identity) @ (self.cubic * identity - second))
+            ends += [1 / r.real for r in ratios if abs(r) > 1e-9 * abs(self.cubic / self.quadratic)]
+        ends = sorted({float(f"{end:.9g}") for end in ends})
+        margin = max(map(abs, ends)) or 1.0
+        ranges: list[tuple[float, float]] = []
+        for low, high in pairwise([-math.inf, *ends, math.inf]):
+            if self.is_stable((max(low, -3 * margin) + min(high, 3 * margin)) / 2):
+                ranges.append((ranges.pop()[0] if ranges and ranges[-1][1] == low != 0 else low, high))
+        return ranges
+
+    @property
+    def stable(self) -> bool:
+        """Whether it holds a stable pattern just past onset.
+
+        For an even degree that pattern lies beyond the fold, and keeps a finite amplitude at onset.
+        """
+        return bool(self.stable_amplitudes(1e-3 * abs(self.fold[0]) if self.fold else 1e-6))
+
+    def stable_amplitudes(self, epsilon: float) -> list[float]:
+        return [s for s in self.amplitudes(epsilon) if self.is_stable(s)]
+
+    def to_dict(self) -> dict[str, Any]:
+        l = len(self.type.pattern) // 2
+        return {
+            "symmetry": self.symmetry,
+            "stable": self.stable,
+            "group": self.type.group,
+            "description": self.type.description,
+            "direction": self.direction,
+            "quadratic": self.quadratic,
+            "cubic": self.cubic,
+            "fold": dict(zip(("epsilon", "amplitude"), self.fold, strict=True)) if self.fold else None,
+            "stable_ranges": [
+                {"amplitude": [low, high], "description": describe(self.type, l, low + high)}
+                for low, high in self.stable_ranges
+            ],
+        }
+
+
+def branches(form: NormalForm) -> list[Branch]:
+    found = []
+    for symmetry in symmetries(form.l):
+        pattern = symmetry.pattern
+        _, values, rows = np.linalg.svd(np.vstack([pattern, generators(form.l) @ pattern]))
+        across = rows[np.count_nonzero(values > 1e-9) :]
+        first, second = (across @ jacobian @ across.T for jacobian in form.real_jacobians(pattern))
+        quadratic, cubic = (float(pattern @ term) for term in form.real_terms(pattern))
+        found.append(Branch(symmetry, quadratic, cubic, (first, second)))
+    return found

@@ -1,0 +1,99 @@
+"""Spherical harmonics and their rotations.
+
+Two bases are in use, both indexed by m = -l, ..., l. The paper's is Y_l^m = P_l^m e^{imφ}, with P_l^m of
+unit norm on [-1, 1] and the Condon-Shortley phase; its amplitudes are called A. The real basis has
+cos(mφ) for m >= 0 and sin(|m|φ) for m < 0, each of unit rms over the sphere; its coefficients are called x.
+So |x| is the rms of the field, and |A|² = 2|x|².
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+
+from bsfem.arrays import Array
+
+
+def _legendre_rows(top: int, x: Array) -> Iterator[Array]:
+    """P_l^m(x) for m = 0, ..., l, for each l up to `top` in turn."""
+    sine = np.sqrt(np.maximum(1 - x**2, 0))
+    before, current = np.zeros((0, len(x))), np.full((1, len(x)), math.sqrt(0.5))
+    yield current
+    for l in range(1, top + 1):
+        m = np.arange(l)[:, None]
+        rows = x * current
+        rows[:-1] -= np.sqrt(((l - 1) ** 2 - m[:-1] ** 2) / abs(4 * (l - 1) ** 2 - 1)) * before
+        rows *= np.sqrt((4 * l**2 - 1) / (l**2 - m**2))
+        before, current = current, np.vstack([rows, -math.sqrt(1 + 0.5 / l) * sine * current[-1]])
+        yield current
+
+
+def legendre(top: int, x: Array) -> list[Array]:
+    """For each degree l up to `top`, P_l^m(x) with rows m = -l, ..., l."""
+    return [np.vstack([((-1) ** np.arange(len(p))[:, None] * p)[:0:-1], p]) for p in _legendre_rows(top, x)]
+
+
+def real_harmonics(top: int, points: Array) -> Array:
+    """The real basis in the directions of `points`. Degree l has the rows `rows_of(l)`."""
+    radii = np.linalg.norm(points, axis=1)
+    angles = np.outer(np.arange(1, top + 1), np.arctan2(points[:, 1], points[:, 0]))
+    cosines, sines = 2 * np.cos(angles), 2 * np.sin(angles)
+    blocks = []
+    for l, p in enumerate(_legendre_rows(top, points[:, 2] / np.where(radii > 0, radii, 1))):
+        blocks += [(p[1:] * sines[:l])[::-1], math.sqrt(2) * p[:1], p[1:] * cosines[:l]]
+    return np.vstack(blocks)
+
+
+def rows_of(l: int) -> slice:
+    return slice(l * l, (l + 1) ** 2)
+
+
+def rms_by_degree(coefficients: Array) -> Array:
+    """From real coefficients of degrees 0, 1, ... along the last axis."""
+    return np.sqrt(np.add.reduceat(coefficients**2, np.arange(math.isqrt(coefficients.shape[-1])) ** 2, axis=-1))
+
+
+@cache
+def to_amplitudes(l: int) -> Array:
+    """The matrix that takes x to A. Its inverse is half its conjugate transpose."""
+    matrix = np.zeros((2 * l + 1, 2 * l + 1), dtype=complex)
+    matrix[l, l] = math.sqrt(2)
+    for m in range(1, l + 1):
+        matrix[l + m, [l + m, l - m]] = 1, -1j
+        matrix[l - m] = (-1) ** m * matrix[l + m].conj()
+    return matrix
+
+
+def from_amplitudes(amplitudes: Array) -> Array:
+    return (to_amplitudes(len(amplitudes) // 2).conj().T @ amplitudes).real / 2
+
+
+@cache
+def sphere_rule(degree: int) -> tuple[Array, Array]:
+    """Directions and weights that average polynomials up to `degree` over the sphere exactly."""
+    heights, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
+    z, angle = (grid.ravel() for grid in np.meshgrid(heights, 2 * np.pi * np.arange(degree + 1) / (degree + 1), indexing="ij"))
+    ring = np.sqrt(1 - z**2)
+    return np.column_stack([ring * np.cos(angle), ring * np.sin(angle), z]), np.repeat(weights, degree + 1) / (2 * degree + 2)
+
+
+@cache
+def generators(l: int) -> Array:
+    """The rates of change of x as the field turns about the x, y and z axes."""
+    m = np.arange(-l, l + 1)
+    raising = np.diag(np.sqrt(l * (l + 1) - m[:-1] * m[1:]), -1)
+    momenta = np.array([(raising + raising.T) / 2, (raising - raising.T) / 2j, np.diag(m)])
+    return (to_amplitudes(l).conj().T @ (-1j * momenta) @ to_amplitudes(l)).real / 2
+
+
+def rotation(l: int, vector: Array) -> Array:
+    """What a turn of the field by |vector| about `vector` does to x."""
+    rates, modes = np.linalg.eigh(1j * np.tensordot(vector, generators(l), 1))
+    return ((modes * np.exp(-1j * rates)) @ modes.conj().T).real
+
+
+def rotation_in_space(vector: Array) -> Array:
+    """The same turn as a 3 × 3 matrix. The harmonics of degree 1 are multiples of -y, z and -x."""
+    axes = np.array([[0, 0, -1], [-1, 0, 0], [0, 1, 0]])
+    return axes @ rotation(1, vector) @ axes.T

@@ -1,0 +1,103 @@
+"""Naming a field on the sphere, whatever its orientation."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bsfem.analysis.harmonics import generators, rms_by_degree, rotation, rotation_in_space, rows_of
+from bsfem.analysis.symmetry import Symmetry, fixed_space, symmetries
+from bsfem.arrays import Array
+
+LARGEST_MISFIT = 0.05
+UNIFORM, UNLISTED = "uniform", "other"
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """The dominant degree `l` and the `symmetry`: a type's name, "uniform", or "other" if none fits.
+
+    `misfit` is the share of the pattern's rms that the `nearest` type leaves unexplained. That type's
+    standard field, times `amplitude` and turned by the matrix `rotation`, is the degree-l part.
+    """
+
+    l: int
+    symmetry: str
+    description: str
+    nearest: str | None = None
+    misfit: float | None = None
+    amplitude: float | None = None
+    rotation: Array | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**vars(self), "rotation": None if self.rotation is None else self.rotation.tolist()}
+
+
+def name_pattern(coefficients: Array, threshold: float = 1e-9) -> Pattern:
+    """Name a field from its real harmonic coefficients, of degrees 0, 1, ... in turn.
+
+    It is uniform if its rms about the mean is below `threshold` times the mean.
+    """
+    rms = rms_by_degree(coefficients)
+    total = float(np.linalg.norm(rms[1:]))
+    if total <= threshold * rms[0] or total < 1e-150:
+        return Pattern(0, UNIFORM, "no pattern")
+    l = 1 + int(rms[1:].argmax())
+    fits = [(symmetry, *_fit(symmetry, coefficients[rows_of(l)] / rms[l])) for symmetry in symmetries(l)]
+    symmetry, overlap, turns = max(fits, key=lambda fit: abs(fit[1]))
+    # Every field of degree 1 is axisymmetric, so the other degrees must share the symmetry too.
+    unexplained = max(0.0, 1 - overlap**2) * rms[l] ** 2
+    for k in (k for k in range(1, len(rms)) if k != l and rms[k] > 1e-5 * total):
+        kept = fixed_space(k, symmetry.generators) @ _composed(k, turns).T @ coefficients[rows_of(k)]
+        unexplained += max(0.0, rms[k] ** 2 - kept @ kept)
+    misfit = math.sqrt(unexplained) / total
+    name, description = symmetry.name, describe(symmetry, l, overlap)
+    if misfit > LARGEST_MISFIT:
+        name, description = UNLISTED, "fits no listed symmetry type"
+    turn = np.linalg.multi_dot([np.eye(3), *map(rotation_in_space, turns)])
+    return Pattern(l, name, description, symmetry.name, misfit, float(overlap * rms[l]), turn)
+
+
+def describe(symmetry: Symmetry, l: int, amplitude: float) -> str:
+    """For even degrees a field and its negative are different patterns."""
+    positive, negative = {
+        (2, "Y_2^0"): ("two spots", "a band"),
+        (4, "cubic"): ("six spots", "eight spots"),
+        (6, "icosahedral"): ("twelve spots", "twelve holes"),
+    }.get((l, symmetry.name), ("high at the poles", "low at the poles"))
+    return symmetry.description + ("" if l % 2 else f", {positive if amplitude > 0 else negative}")
+
+
+def _composed(l: int, turns: list[Array]) -> Array:
+    return np.linalg.multi_dot([np.eye(2 * l + 1), *(rotation(l, vector) for vector in turns)])
+
+
+def _fit(symmetry: Symmetry, field: Array) -> tuple[float, list[Array]]:
+    """The largest overlap of a unit field with a turned pattern, and the turns whose product gives it."""
+    l = len(field) // 2
+    _, y_axis, z_axis = np.eye(3)
+    # A grid of Euler angles first, and then Gauss-Newton from its best few points.
+    angles = np.linspace(0, 2 * np.pi, 6 * l + 6, endpoint=False)
+    about_z, about_y = (_powers(rotation(l, angles[1] * axis), len(angles)) for axis in (z_axis, y_axis))
+    overlaps = (field @ about_z) @ about_y[: len(angles) // 2 + 1] @ (about_z @ symmetry.pattern).T
+    scores = (overlaps if l % 2 else np.abs(overlaps)).ravel()
+    fits = []
+    for best in np.argpartition(-scores, 3)[:3]:
+        tilt, first, last = angles[list(np.unravel_index(best, overlaps.shape))]
+        turns = [first * z_axis, tilt * y_axis, last * z_axis]
+        pattern = _composed(l, turns) @ symmetry.pattern
+        for _ in range(12):
+            step = np.linalg.lstsq((generators(l) @ pattern).T, np.sign(field @ pattern) * field, rcond=1e-8)[0]
+            pattern, turns = rotation(l, step) @ pattern, [step, *turns]
+            if np.linalg.norm(step) < 1e-8:
+                break
+        fits.append((float(field @ pattern), turns))
+    return max(fits, key=lambda fit: abs(fit[0]))
+
+
+def _powers(matrix: Array, count: int) -> Array:
+    powers = [np.eye(len(matrix))]
+    while len(powers) < count:
+        powers.append(matrix @ powers[-1])
+    return np.array(powers)

@@ -1,0 +1,133 @@
+"""The O(3) normal form of a steady bifurcation of degree l.
+
+With f = Σ A_m Y_l^m and Π_p the projection on degree p, symmetry leaves only
+
+    df/dt = ε f + q Π_l(f²) + Σ_p w_p Π_l(f Π_p(f²)),      p = 0, 2, ..., 2l.
+
+The model enters through q and the w_p; the monomials' coefficients follow from Gaunt integrals.
+"""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from itertools import groupby
+from typing import Self
+
+import numpy as np
+
+from bsfem.analysis.harmonics import from_amplitudes, legendre, real_harmonics, rows_of, sphere_rule, to_amplitudes
+from bsfem.arrays import Array
+from bsfem.errors import unknown
+
+type Monomials = dict[tuple[int, ...], float]
+
+# The paper's coefficients as sums over (equation m, monomial).
+_PAPER: dict[int, dict[str, dict[tuple[int, tuple[int, ...]], float]]] = {
+    1: {"a": {(0, (0, 0, 0)): 1}},
+    2: {"a": {(0, (0, 0)): -1 / 2}, "b": {(0, (0, 0, 0)): -1}},
+    3: {"a": {(3, (0, 0, 3)): 1 / 18, (0, (0, 0, 0)): -1 / 18}, "b": {(3, (0, 0, 3)): 1}},
+    4: {"a": {(0, (0, 0)): -1 / 18}, "b": {(4, (0, 0, 4)): 1 / 160, (0, (0, 0, 0)): -1 / 160}, "c": {(4, (0, 0, 4)): 1}},
+}
+
+
+@dataclass(frozen=True, eq=False)
+class NormalForm:
+    """`quadratic` is q, and `cubic` holds w_0, w_2, ..., w_2l. Amplitudes are ordered A_-l, ..., A_l."""
+
+    l: int
+    quadratic: float
+    cubic: Array
+
+    def rhs(self, amplitudes: Array, epsilon: float) -> Array:
+        """dA/dt, for amplitudes with A_-m = (-1)^m conj(A_m), at ε = C11 (μ - μ*)."""
+        x = from_amplitudes(np.asarray(amplitudes))
+        return to_amplitudes(self.l) @ (epsilon * x + sum(self.real_terms(x)))
+
+    def real_terms(self, x: Array) -> tuple[Array, Array]:
+        """The quadratic and cubic terms in the real basis."""
+        values, weights = _on_sphere(self.l)
+        own = values[rows_of(self.l)]
+        f = x @ own
+        square = values @ (weights * f * f)
+        return self.quadratic * square[rows_of(self.l)], own @ (weights * f * ((self._weights * square) @ values))
+
+    def real_jacobians(self, x: Array) -> tuple[Array, Array]:
+        """The Jacobians of those two terms. They are symmetric: the normal form is a gradient."""
+        values, weights = _on_sphere(self.l)
+        own = values[rows_of(self.l)]
+        times_f = (values * weights * (x @ own)) @ own.T
+        correction = (self._weights * (times_f @ x)) @ values
+        cubic = (own * weights * correction) @ own.T + 2 * times_f.T @ (self._weights[:, None] * times_f)
+        return 2 * self.quadratic * times_f[rows_of(self.l)], cubic
+
+    @cached_property
+    def _weights(self) -> Array:
+        degrees = np.repeat(np.arange(2 * self.l + 1), 2 * np.arange(2 * self.l + 1) + 1)
+        return np.where(degrees % 2 == 0, self.cubic[degrees // 2], 0.0)
+
+    def monomials(self, m: int) -> Monomials:
+        """The nonlinear terms of dA_m/dt: from the rising indices of a product of amplitudes to its coefficient."""
+        l, gaunt = self.l, _gaunt(self.l)
+        terms: Monomials = defaultdict(float)
+        for third in range(-l, l + 1):
+            firsts = np.arange(max(-l, m - third - l), min(l, m - third + l) + 1)
+            # ∫ P_l^third P_p^(m - third) P_l^m is a Gaunt integral too, as P^-q = (-1)^q P^q.
+            outer = (-1) ** third * self.cubic * gaunt[:, l + m, l - third]
+            values = outer @ gaunt[:, l + firsts, l + m - third - firsts]
+            for first, value in zip(firsts.tolist(), values.tolist(), strict=True):
+                terms[tuple(sorted((first, m - third - first, third)))] += value
+            if l % 2 == 0 and abs(m - third) <= l:
+                terms[tuple(sorted((third, m - third)))] += self.quadratic * gaunt[l // 2, l + third, l + m - third]
+        noise = {2: 1e-13 * abs(self.quadratic), 3: 1e-13 * np.abs(self.cubic).max()}
+        return {k: float(terms[k]) for k in sorted(terms, key=lambda k: (len(k), k)) if abs(terms[k]) > noise[len(k)]}
+
+    @property
+    def coefficients(self) -> dict[str, float]:
+        """The paper's a, b and c, for the degrees 1 to 4 at which it defines them."""
+        return {
+            name: sum(factor * self.monomials(m).get(key, 0.0) for (m, key), factor in parts.items())
+            for name, parts in _PAPER.get(self.l, {}).items()
+        }
+
+    def with_coefficients(self, **values: float) -> Self:
+        """The normal form with other values for some of a, b and c, such as a publication's."""
+        current = self.coefficients
+        for name in values.keys() - current.keys():
+            raise unknown(f"coefficient for degree {self.l}:", name, current)
+        units = [replace(self, quadratic=unit[0], cubic=unit[1:]).coefficients for unit in np.eye(self.l + 2)]
+        matrix = np.array([[unit[name] for unit in units] for name in current])
+        change = np.linalg.lstsq(matrix, [values.get(name, value) - value for name, value in current.items()])[0]
+        return replace(self, quadratic=self.quadratic + change[0], cubic=self.cubic + change[1:])
+
+    def text(self) -> list[str]:
+        """The equations for m >= 0; the others are their conjugates."""
+        return [f"dA[{m}]/dt = eps*A[{m}]" + self._terms(m, "*A[{}]", "^{}") for m in range(self.l + 1)]
+
+    def latex(self) -> list[str]:
+        lines = [rf"\dot A_{{{m}}} = \varepsilon A_{{{m}}}" + self._terms(m, r" \, A_{{{}}}", "^{{{}}}") for m in range(self.l + 1)]
+        return [re.sub(r"e([-+])0*(\d+)", lambda e: rf" \times 10^{{{e[1].strip('+')}{e[2]}}}", line) for line in lines]
+
+    def _terms(self, m: int, factor: str, power: str) -> str:
+        text = ""
+        for key, value in self.monomials(m).items():
+            text += f" {'-' if value < 0 else '+'} {abs(value):.7g}"
+            for index, repeats in ((i, len(list(group))) for i, group in groupby(key)):
+                text += factor.format(index) + (power.format(repeats) if repeats > 1 else "")
+        return text
+
+
+@cache
+def _on_sphere(l: int) -> tuple[Array, Array]:
+    """The real harmonics to degree 2l on a grid that integrates the cubic terms exactly, and its weights."""
+    directions, weights = sphere_rule(4 * l)
+    return real_harmonics(2 * l, directions), weights
+
+
+@cache
+def _gaunt(l: int) -> Array:
+    """∫ P_l^i P_l^j P_p^(i+j) dx at [p/2, l + i, l + j]."""
+    x, weights = np.polynomial.legendre.leggauss(2 * l + 1)
+    table = legendre(2 * l, x)
+    pairs, sums = table[l][:, None] * table[l] * weights, np.add.outer(*[np.arange(2 * l + 1)] * 2)
+    return np.array([np.vecdot(pairs, np.pad(table[p], ((2 * l - p,) * 2, (0, 0)))[sums]) for p in range(0, 2 * l + 1, 2)])

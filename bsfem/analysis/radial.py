@@ -1,0 +1,93 @@
+"""Radial functions of degree l in the unit ball: Bessel ratios, and a polynomial basis."""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from bsfem.arrays import Array
+from bsfem.errors import ComputationError
+
+_FEW = 24
+
+
+def log_derivative(l: int, z: Array) -> Array:
+    """x i_l'(x) / i_l(x) at x² = z, for a square matrix z, real or complex.
+
+    It is the continued fraction  l + z/(2l + 3 + z/(2l + 5 + ...)).  Unlike i_l itself this neither
+    overflows nor cancels, and it needs no eigenvectors, so z may be defective.
+    """
+    if not z.size:
+        return z
+    diagonal = np.diagonal(z)
+    if np.count_nonzero(z) == np.count_nonzero(diagonal):
+        return np.diag([_scalar(l, value) for value in diagonal.tolist()])
+    identity, tail = np.eye(len(z)), np.zeros_like(z)
+    for k in range(l + max(map(_depth, np.linalg.eigvals(z).tolist())), l, -1):
+        tail = np.linalg.solve((2 * k + 1) * identity + tail, z)
+    return l * identity + tail
+
+
+def _scalar(l: int, z: complex) -> complex:
+    tail = 0 * z
+    for k in range(l + _depth(z), l, -1):
+        tail = z / (2 * k + 1 + tail or 1e-300)
+    return l + tail
+
+
+def _depth(z: complex) -> int:
+    """Terms for full precision. The fraction starts to converge late where i_l oscillates."""
+    x = complex(z) ** 0.5
+    terms = 12 + min(1.2 * abs(x), math.sqrt(42 * abs(x) ** 2 / max(x.real, 1e-300))) + 4 * abs(x) ** (1 / 3)
+    if not terms < 1e6:
+        raise ComputationError(f"the bulk's boundary layer is too thin to resolve: ωR = {abs(x):.3g}.")
+    return int(terms)
+
+
+def basis_size(x: float, rough: bool = False) -> int:
+    """How many polynomials resolve a boundary layer with ωR = x: to about 1e-9, or if `rough` to 1e-5."""
+    size = int(4 + 2 * math.sqrt(x) if rough else 8 + 3.4 * math.sqrt(x))
+    return size if size <= _FEW else min(2 ** math.ceil(math.log2(size)), 512)
+
+
+@cache
+def galerkin_matrices(l: int, size: int) -> tuple[Array, Array]:
+    """∫ φ_n² (the mass matrix is diagonal) and ∫ ∇φ_m·∇φ_n, for the basis of `profile`.
+
+    The Laplacian lowers the degree, so by orthogonality the second is the slope at r = 1 of the lower one.
+    """
+    n = np.arange(size)
+    slopes = l + 2 * n * (n + l + 1.5)
+    return 1 / (2 * l + 4 * n + 3), np.minimum.outer(slopes, slopes)
+
+
+@cache
+def small_basis(l: int, size: int) -> tuple[Array, Array]:
+    """The stiffness and the values at r = 1 of a small orthonormal basis, whose first member is r^l.
+
+    A thin layer takes hundreds of polynomials, but a few layers of graded widths span it as well.
+    """
+    mass, stiffness = galerkin_matrices(l, size)
+    trace = 1 / np.sqrt(mass)
+    stiffness = stiffness * trace * trace[:, None]
+    if size <= _FEW:
+        return stiffness, trace
+    shifts = np.geomspace(100, (size / 2) ** 4, int(3.5 * math.log(size / 4)) + 2)
+    layers = [np.linalg.solve(stiffness + shift * np.eye(size), trace) for shift in shifts]
+    basis = np.linalg.qr(np.transpose([*np.eye(size)[:8], *layers]))[0]
+    return basis.T @ stiffness @ basis, trace @ basis
+
+
+def profile(l: int, coefficients: Array, r: Array) -> Array:
+    """Σ_n coefficients[:, n] φ_n(r), with φ_n = r^l P_n^(0, l+1/2)(2r² - 1), which is 1 at r = 1."""
+    x, b = 2 * r**2 - 1, l + 0.5
+    before, current = np.zeros_like(r), r**l
+    total = np.multiply.outer(coefficients[:, 0], current)
+    for n in range(1, coefficients.shape[1]):
+        s = 2 * n + b
+        following = (s - 1) * (s * (s - 2) * x - b**2) * current - 2 * (n - 1) * (n + b - 1) * s * before
+        before, current = current, following / (2 * n * (n + b) * (s - 2))
+        total += np.multiply.outer(coefficients[:, n], current)
+    return total
+
+

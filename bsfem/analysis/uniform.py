@@ -1,0 +1,137 @@
+"""Finding all steady values of the species, one number each, and choosing among them."""
+
+from collections.abc import Callable
+
+import numpy as np
+import sympy
+
+from bsfem.analysis.solving import newton
+from bsfem.arrays import Array
+from bsfem.errors import ComputationError, InputError, log
+from bsfem.model.conservation import conserved_totals, total_name
+from bsfem.model.model import Model, Species
+from bsfem.model.parser import GROUND
+
+type Equations = Callable[[Array], tuple[Array, Array]]  # rows of values to residuals and Jacobians
+
+STARTS = 200
+
+
+def stated_value(species: Species) -> sympy.Expr | None:
+    """What the case says of a species' level: its `initial`, unless that uses `ground`, or else its `guess`."""
+    return species.guess if species.initial.has(GROUND) else species.initial
+
+
+def total_conditions(model: Model) -> tuple[Array, Array]:
+    """What fixes each conserved total: rows of weights on the amounts, and rows that pin one value instead.
+
+    A total is that of the stated values when all its species have one. If only some do, the first of
+    them keeps its stated value in the ground state.
+    """
+    laws = conserved_totals(model)
+    stated = np.array([stated_value(species) is not None for species in model.species])
+    whole = np.array([stated[law != 0].all() for law in laws], dtype=bool)
+    pinned: list[int] = []
+    for law in laws[~whole]:
+        options = [int(i) for i in np.flatnonzero((law != 0) & stated) if i not in pinned]
+        if not options:
+            raise InputError(
+                f"the total of {total_name(model, law)} is conserved, so the ground state depends on how much "
+                "there is. Give each of these species a `guess`, or an `initial` that does not use `ground`."
+            )
+        pinned.append(options[0])
+    return laws[whole], np.eye(len(stated))[pinned]
+
+
+def independent_equations(laws: Array) -> Array:
+    """Rows that select the species' equations, less one for each total, which follows from the others."""
+    rows, pivots = laws.copy(), []
+    for k in range(len(rows)):
+        pivots.append(int(np.abs(rows[k]).argmax()))
+        rows[k + 1 :] -= np.outer(rows[k + 1 :, pivots[-1]] / rows[k, pivots[-1]], rows[k])
+    return np.delete(np.eye(laws.shape[1]), pivots, axis=0)
+
+
+def roots(model: Model, equations: Equations, conditions: Array, targets: Array, levels: Array) -> list[Array]:
+    """The roots of `equations` with `conditions` @ z = `targets`, the preferred one first.
+
+    Newton's method runs from many starts at once, over several decades around the stated `levels`.
+    """
+    select = independent_equations(conserved_totals(model))
+
+    def bordered(z: Array) -> tuple[Array, Array]:
+        values, slopes = equations(z)
+        fixed = np.broadcast_to(conditions, (len(z), *conditions.shape))
+        return np.hstack([values @ select.T, z @ conditions.T - targets]), np.hstack([select @ slopes, fixed])
+
+    found: list[Array] = []
+    for spread in (2.5, 10.0):
+        for z in _candidates(bordered, levels, spread):
+            if not any(_same(z, other) for other in found):
+                root = newton(lambda x: bordered(x[None])[0][0], z, lambda x: bordered(x[None])[1][0], 60)
+                if root is not None and not any(_same(root, other) for other in found):
+                    found.append(np.where(np.abs(root) < 1e-15 * np.abs(z).max(), 0.0, root))
+        if any((z > 0).all() for z in found):
+            break
+    return sorted(found, key=lambda z: _preference(model, z, levels))[:30]
+
+
+def _same(a: Array, b: Array) -> bool:
+    return bool((np.abs(a - b) <= 1e-6 * (np.abs(a) + np.abs(b)) + 1e-9 * np.abs(a).max() + 1e-30).all())
+
+
+def _candidates(equations: Equations, levels: Array, spread: float) -> list[Array]:
+    generator, n = np.random.default_rng(0), len(levels)
+    centre = np.where(np.abs(levels) > 0, np.abs(levels), 1.0)
+    z = centre * 10 ** (generator.uniform(-1, 1, (STARTS, n)) + generator.uniform(-spread, spread, (STARTS, 1)))
+    z[0], z[1] = np.where(np.isnan(levels), 1.0, levels), 0.0
+    z[-STARTS // 5 :] *= generator.choice([-1, 1], (STARTS // 5, n))
+    # Half of the starts stay positive, which keeps them clear of the poles of saturating kinetics.
+    positive = ((np.arange(STARTS) % 2 == 0) & (z > 0).all(axis=1))[:, None]
+    settled: list[Array] = []
+    with np.errstate(all="ignore"):
+        for _ in range(80):
+            values, slopes = equations(z)
+            usable = np.isfinite(values).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2))
+            z, positive, values, slopes = z[usable], positive[usable], values[usable], slopes[usable]
+            slopes = slopes + np.eye(n) * (1e-15 * np.abs(slopes).max(axis=2, keepdims=True) + 1e-200)
+            try:
+                step = np.linalg.solve(slopes, values[..., None])[..., 0]
+            except np.linalg.LinAlgError:
+                step = (np.linalg.pinv(slopes) @ values[..., None])[..., 0]
+            done = np.abs(step).max(axis=1) <= 1e-9 * np.abs(z).max(axis=1)
+            settled += list(z[done])
+            z, positive = np.where(positive, np.clip(z - step, z / 10, z * 10), z - step)[~done], positive[~done]
+            if not len(z):
+                break
+    return settled
+
+
+def _preference(model: Model, z: Array, levels: Array) -> tuple[float, ...]:
+    """Nearest to the guesses; then without negative values; then nearest to `initial`; then positive and least."""
+    guesses = np.array([np.nan if s.guess is None else model.value(s.guess) for s in model.species])
+    to_guess, to_level = (float(f"{np.nansum((z - point) ** 2):.8g}") for point in (guesses, levels))
+    return to_guess, float((z < 0).any()), to_level, float((z <= 0).any()), float(np.abs(z).sum())
+
+
+def choose(model: Model, states: list[Array]) -> Array:
+    """The first state, with a warning that lists the others unless they have negative values."""
+    if not states:
+        raise ComputationError(
+            "no ground state was found: the model may have none, as when a source has no loss to balance it. "
+            "If it has one, give the species a `guess` near it; to simulate without one, give each an `initial`."
+        )
+    rivals = [z for z in states[1:] if (z >= 0).all() or (states[0] < 0).any()]
+    if rivals and all(species.guess is None for species in model.species):
+        others = "; ".join(describe(model, z) for z in rivals[:6])
+        log.warning(
+            f"there are {len(rivals) + 1} ground states. Taken: {describe(model, states[0])}. "
+            f"Others: {others}. Give a species a `guess` to pick another."
+        )
+    elif (states[0] < 0).any():
+        log.warning(f"the ground state has negative values: {describe(model, states[0])}.")
+    return states[0]
+
+
+def describe(model: Model, z: Array) -> str:
+    return ", ".join(f"{name} = {value:.8g}" for name, value in zip(model.names, z, strict=True))

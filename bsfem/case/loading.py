@@ -1,0 +1,80 @@
+"""Finding and reading cases: files and built-in names."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bsfem import limits
+from bsfem.case.case import Case
+from bsfem.case.decoding import read_tables
+from bsfem.errors import InputError, located, unknown
+from bsfem.model.model import Model
+
+type CaseLike = Case | Model | str | os.PathLike[str]
+
+TEMPLATE = Path(__file__).with_name("template.toml")
+
+
+def builtin_cases() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.toml"))}
+
+
+def load(source: CaseLike, changes: Mapping[str, Any] | None = None) -> Case:
+    """A case from a path or a built-in name, after the `changes` that `Case.set` takes.
+
+    A Case passes through, and a Model is put on the unit ball, so every function that takes a case takes
+    any of the four. Not collective: each rank reads the file.
+    """
+    if isinstance(source, Case | Model):
+        case = source if isinstance(source, Case) else Case(source)
+        return case.set(changes) if changes else case
+    path = case_file(source)
+    with located(source):
+        tables = _with_base(read_tables(read_bytes(path)))
+        geometry = tables.get("geometry")
+        if isinstance(geometry, dict) and isinstance(geometry.get("file"), str):
+            geometry["file"] = str(path.parent / geometry["file"].replace("\\", "/"))
+        return Case.from_tables(tables, changes)
+
+
+def case_file(source: str | os.PathLike[str]) -> Path:
+    """The file that a path or a built-in name means. A folder of the same name does not hide a built-in."""
+    path, builtin = Path(source), builtin_cases()
+    if str(source) in builtin and not os.path.isfile(path):
+        return builtin[str(source)]
+    if not os.path.exists(path):
+        if path.suffix or len(path.parts) > 1:
+            raise InputError(f"{path}: there is no such case file. `bsfem cases` lists the built-in cases.")
+        raise unknown("case", str(source), builtin)
+    return path
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as stream:
+            data = stream.read(limits.CASE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}.") from None
+    if len(data) > limits.CASE_BYTES:
+        raise InputError(f"it is larger than the limit of {limits.CASE_BYTES:,} bytes for a case file.")
+    return data
+
+
+def _with_base(tables: dict[str, Any]) -> dict[str, Any]:
+    """Lay the tables over those of the built-in case that `base` names."""
+    if "base" not in tables:
+        return tables
+    name, builtin = tables.pop("base"), builtin_cases()
+    if not isinstance(name, str) or name not in builtin:
+        raise unknown("built-in case for 'base':", name, builtin)
+    base = _with_base(read_tables(read_bytes(builtin[name])))
+    if "geometry" in tables:
+        del base["geometry"]
+    return _merged(base, tables)
+
+
+def _merged(below: Any, above: Any) -> Any:
+    if isinstance(below, dict) and isinstance(above, dict):
+        return below | {key: _merged(below.get(key), value) for key, value in above.items()}
+    return above

@@ -1,0 +1,1 @@
+"""Studies that set simulations beside the theory."""

@@ -1,0 +1,66 @@
+"""The errors that bsfem raises on purpose, and its warnings."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+log = logging.getLogger("bsfem")
+
+
+class BsfemError(Exception):
+    """Base of every deliberate error. A collective call raises it on every rank."""
+
+
+class InputError(BsfemError):
+    """The case, a file or an argument is wrong. The command line exits with status 2."""
+
+
+class ComputationError(BsfemError):
+    """A computation failed on valid input. The command line exits with status 1."""
+
+
+class Interrupted(BsfemError):
+    """A signal stopped a run after it wrote a checkpoint. The command line exits with status 1."""
+
+
+def excerpt(value: object, length: int = 70) -> str:
+    """A user's value, quoted and shortened for a message, with control characters escaped."""
+    text = repr(value) if not isinstance(value, int) or abs(value) < 10**30 else "a huge integer"
+    return text if len(text) <= length else text[: length - 3] + "..."
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a misspelt name, with the nearest valid one and the list of them."""
+    import difflib
+
+    names = list(known)
+    folded = {n.lower(): n for n in names}
+    near = difflib.get_close_matches(str(name)[:100].lower(), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean '{folded[near[0]]}'?" if near else ""
+    listing = ", ".join(names[:40]) or "none"
+    return InputError(f"unknown {kind} {excerpt(name)}.{hint} Valid here: {listing}.")
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put the file or key `place` in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{place}: {error}") from None
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather the warnings logged inside; they are still shown."""
+    messages: list[str] = []
+
+    def keep(record: logging.LogRecord) -> bool:
+        messages.append(record.getMessage())
+        return True
+
+    log.addFilter(keep)
+    try:
+        yield messages
+    finally:
+        log.removeFilter(keep)

@@ -1,0 +1,1 @@
+"""The discretisation in space: DOLFINx assembles it and PETSc solves with it."""

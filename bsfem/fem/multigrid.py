@@ -1,0 +1,52 @@
+"""The coarse spaces of the multigrid preconditioner.
+
+Each species is coarsened by itself: first to linear elements, then by PETSc's smoothed aggregation. The
+coarse operators are Galerkin products of the coupled matrix, so every level keeps the exchange and the
+reactions. The spaces depend on the mesh alone, and serve for every step size.
+"""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from bsfem.fem.spaces import Space, sparse
+from bsfem.fem.system import System, block_matrix
+
+COARSEST = 1500  # nodes of one species
+
+
+def prolongations(system: System) -> list[Any]:
+    """The matrices from each level to the finer one above it, finest first. Collective."""
+    chains = {space: _chain(space) for space in dict.fromkeys(system.spaces)}
+    depth = max(1, *map(len, chains.values()))
+    for space, chain in chains.items():
+        coarsest = chain[-1] if chain else space.mass
+        first, last = coarsest.getOwnershipRangeColumn()
+        chain += [sparse(space.comm, last - first, np.arange(first, last)[:, None], 1.0)] * (depth - len(chain))
+    return [
+        block_matrix({(i, i): (1.0, chains[space][level]) for i, space in enumerate(system.spaces)})
+        for level in range(depth)
+    ]
+
+
+def _chain(space: Space) -> list[Any]:
+    chain = [space.from_linear()] if space.degree > 1 else []
+    if (chain[0].getSize()[1] if chain else space.count) <= COARSEST:
+        return chain
+    laplacian = space.stiffness.copy()
+    laplacian.axpy(space.measure ** (-2 / space.mesh.topology.dim), space.mass)
+    pc = PETSc.PC().create(space.comm)
+    pc.setOperators(laplacian.ptap(chain[0]) if chain else laplacian)
+    pc.setOptionsPrefix("coarsening_")
+    pc.setType("gamg")
+    database = PETSc.Options("coarsening_")
+    for key, value in (("coarse_eq_limit", COARSEST), ("aggressive_coarsening", 0), ("threshold", 0.01)):
+        if not database.hasName(f"pc_gamg_{key}"):
+            database[f"pc_gamg_{key}"] = value
+    pc.setFromOptions()
+    pc.setUp()
+    chain += [pc.getMGInterpolation(level) for level in range(pc.getMGLevels() - 1, 0, -1)]
+    pc.destroy()
+    laplacian.destroy()
+    return chain

@@ -1,0 +1,153 @@
+"""Reading mesh files. meshio reads them all, so no file ever reaches Gmsh's script parser."""
+
+import io
+import re
+import tempfile
+import warnings
+from contextlib import redirect_stderr
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bsfem import limits
+from bsfem.errors import InputError, excerpt, located, log
+from bsfem.geometry.filling import fill
+from bsfem.geometry.repair import mend_cells
+from bsfem.geometry.simplex import Mesh, lattice, node_order
+
+_VOLUME_READERS = {".msh": "gmsh", ".xdmf": "xdmf", ".xmf": "xdmf", ".vtu": "vtu"}
+_SURFACE_READERS = {".stl": "stl", ".off": "off", ".ply": "ply", ".obj": "obj"}
+_SIMPLICES = {
+    3: ("tetra", "tetra10", "tetra20", "VTK_LAGRANGE_TETRAHEDRON"),
+    2: ("triangle", "triangle6", "triangle10", "VTK_LAGRANGE_TRIANGLE"),
+}
+# meshio leaves a cubic tetrahedron in Gmsh's order: these are its nodes in thirds of the unit simplex.
+_GMSH_TETRA20 = "000 300 030 003 100 200 210 120 020 010 002 001 012 021 102 201 110 101 011 111"
+
+
+def read_mesh(path: Path, scale: float = 1.0, size: float | None = None) -> Mesh:
+    """A mended volume mesh from a file. A closed surface is filled with cells of up to `size`."""
+    with located(path):
+        mesh = _simplices(_read(path), path.suffix.lower() in _SURFACE_READERS)
+        mesh = replace(mesh, points=scale * mesh.points)
+        if path.suffix.lower() in _SURFACE_READERS:
+            return fill(mesh, size)
+        if mesh.dimension == 2:
+            widths = np.ptp(mesh.points[mesh.corners.ravel()], axis=0)
+            if widths[2] > 1e-9 * widths.max():
+                raise InputError(
+                    "it holds only a surface, and no tetrahedra. Mesh the volume, or save the surface as "
+                    "STL, OFF, PLY or OBJ for bsfem to fill. A 2D mesh must lie in a plane of constant z."
+                )
+            mesh.points[:, 2] = 0.0
+        if size:
+            log.warning(f"{path.name} is a volume mesh and is used as it is: geometry.size does not change it.")
+        return mend_cells(mesh)
+
+
+def _read(path: Path) -> Any:
+    readers = _VOLUME_READERS | _SURFACE_READERS
+    if path.suffix.lower() == ".geo":
+        raise InputError("a Gmsh script can run commands, so a case cannot name one. Build it with `bsfem mesh`.")
+    if path.suffix.lower() not in readers:
+        raise InputError(f"this is not a mesh format that bsfem reads: {', '.join(readers)}.")
+    kind = readers[path.suffix.lower()]
+    try:
+        if not path.is_file():
+            raise InputError("there is no such mesh file.")
+        if path.stat().st_size > limits.MESH_BYTES:
+            raise InputError(f"it is larger than the limit of {limits.MESH_BYTES:,} bytes for a mesh file.")
+        with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
+            special = {"gmsh": _read_msh, "off": _read_off, "obj": _read_obj, "ply": _read_ply}
+            return special.get(kind, import_module(f"meshio.{kind}").read)(path)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror or error}.") from None
+    except (Exception, SystemExit) as error:  # meshio fails on a bad file with whatever its parsing hit
+        detail = f" ({excerpt(str(error), 120)})" if str(error) else ""
+        raise InputError(f"it is truncated, damaged, or not in the {kind} format{detail}.") from None
+
+
+def _from_bytes(kind: str, data: bytes) -> Any:
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "mesh")
+        copy.write_bytes(data)
+        return import_module(f"meshio.{kind}").read(copy)
+
+
+def _read_msh(path: Path) -> Any:
+    data = path.read_bytes().removeprefix(b"\xef\xbb\xbf").lstrip()
+    start = data.find(b"$MeshFormat")
+    if start != 0 and not (start > 0 and data.startswith(b"$Comments")):
+        raise InputError("it is not a Gmsh mesh: it does not start with $MeshFormat.")
+    if b"$EndElements" not in data:
+        raise InputError("it is truncated: its list of elements is missing or does not end.")
+    # Groups do not matter here, and meshio refuses a file in which only some entities have one.
+    for section in (b"Entities", b"PhysicalNames"):
+        before, found, rest = data.partition(b"$" + section)
+        data = before + rest.partition(b"$End" + section)[2].lstrip(b"\r\n") if found else data
+    return _from_bytes("gmsh", data[: data.rfind(b"$EndElements")] + b"$EndElements\n")
+
+
+def _read_obj(path: Path) -> Any:
+    # meshio refuses normals and texture coordinates unless there is one for each vertex.
+    lines = re.findall(rb"(?m)^[ \t]*([vf][ \t][^\r\n#]*)", path.read_bytes().removeprefix(b"\xef\xbb\xbf"))
+    return _from_bytes("obj", b"\n".join(lines))
+
+
+def _read_ply(path: Path) -> Any:
+    data = path.read_bytes()
+    if b"end_header" not in data:  # meshio would look for it for ever
+        raise InputError("it is truncated, or not a PLY file: its header does not end.")
+    return _from_bytes("ply", data)
+
+
+def _read_off(path: Path) -> Any:
+    """meshio's reader takes triangles alone, and never returns from a file that ends after its first line."""
+    import meshio
+
+    text = re.sub(r"#.*", "", path.read_text(encoding="utf-8-sig", errors="replace")).strip()
+    if not (header := re.match(r"C?N?OFF", text)):
+        raise InputError("it is not an OFF file: it does not start with OFF.")
+    counts, *rows = (line.split() for line in text[header.end() :].splitlines() if line.strip())
+    vertices, faces = int(counts[0]), int(counts[1])
+    polygons = [row[1 : 1 + int(row[0])] for row in rows[vertices : vertices + faces] if len(row) > int(row[0])]
+    if len(polygons) < faces:
+        raise InputError(f"it is truncated: it announces {faces} faces and holds {len(polygons)}.")
+    fans = [(polygon[0], *polygon[i : i + 2]) for polygon in polygons for i in range(1, len(polygon) - 1)]
+    return meshio.Mesh(np.array([row[:3] for row in rows[:vertices]], float), [("triangle", np.array(fans, int))])
+
+
+def _simplices(raw: Any, is_surface: bool) -> Mesh:
+    """The cells of the highest dimension. Lower ones, such as a group of facets, play no part."""
+    blocks = [block for block in raw.cells if len(block.data)]
+    dimension = max((block.dim for block in blocks), default=0)
+    if dimension < 2:
+        raise InputError("it holds no triangles or tetrahedra. Is it truncated?")
+    parts = []
+    for block in (b for b in blocks if b.dim == dimension):
+        cells = np.asarray(block.data, dtype=np.int64)
+        if is_surface:
+            parts += [cells[:, [0, i, i + 1]] for i in range(1, cells.shape[1] - 1)]
+        elif block.type not in _SIMPLICES[dimension]:
+            raise InputError(f"it holds cells of the kind '{block.type}'; bsfem needs triangles or tetrahedra.")
+        elif block.type == "tetra20":
+            places = np.array([list(node) for node in _GMSH_TETRA20.split()], dtype=float) / 3
+            parts.append(cells[:, np.argsort(node_order(places, 3))])
+        else:
+            parts.append(cells)
+    degrees = {len(lattice(dimension, k)): k for k in (1, 2, 3)}
+    if len({part.shape[1] for part in parts}) != 1 or parts[0].shape[1] not in degrees:
+        raise InputError("its cells must all have one degree, from 1 to 3.")
+    cells = np.concatenate(parts)
+    points = np.zeros((len(raw.points), 3))
+    points[:, : min(3, raw.points.shape[-1])] = raw.points[:, :3]
+    if cells.min() < 0 or cells.max() >= len(points):
+        raise InputError("a cell refers to a node that the file does not hold. Is it truncated?")
+    if not np.isfinite(points[np.unique(cells)]).all():
+        raise InputError("a node has a coordinate that is not finite.")
+    return Mesh(points, cells, dimension, degrees[cells.shape[1]])

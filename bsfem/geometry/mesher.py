@@ -1,0 +1,68 @@
+"""Gmsh through its API alone. Nothing here hands it a file."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from bsfem import limits
+from bsfem.errors import InputError
+from bsfem.geometry.simplex import Mesh, node_order
+
+
+def check_size(cells: float, dimension: int, degree: int) -> None:
+    """Refuse a mesh of about this many cells before anything is allocated."""
+    nodes = cells * degree**dimension / (5 if dimension == 3 else 2)
+    if not (cells <= limits.CELLS and nodes <= limits.NODES):
+        raise InputError(
+            f"geometry.size: it implies about {cells:.2g} cells and {nodes:.2g} nodes, past the limit of "
+            f"{limits.CELLS:,} cells or {limits.NODES:,} nodes. Choose a larger size."
+        )
+
+
+def expected_cells(dimension: int, area: float, volume: float, size: float, interior: float) -> float:
+    """A rough count for a mesh that is graded from `size` at the surface to `interior`."""
+    lengths = np.array([size, interior])
+    with np.errstate(all="ignore"):
+        layer, inside = np.array([area, volume]) / lengths ** np.array([dimension - 1, dimension])
+    return float(8 * layer + 5 * inside if dimension == 3 else 4 * layer + 2.3 * inside)
+
+
+@contextmanager
+def session() -> Iterator[Any]:
+    """A quiet, repeatable Gmsh model. A session that the caller's program has open stays open."""
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        raise InputError(
+            f"Gmsh cannot be loaded: {error}. Install the Python package gmsh and the system library it names."
+        ) from None
+    ours = not gmsh.isInitialized()
+    if ours:
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.model.add("bsfem")
+    try:
+        yield gmsh
+    except Exception as error:
+        if type(error) is not Exception:  # Gmsh raises the bare class.
+            raise
+        raise InputError(f"Gmsh could not mesh the shape: {error}") from None
+    finally:
+        gmsh.finalize() if ours else gmsh.model.remove()
+
+
+def extract(gmsh: Any, dimension: int) -> Mesh:
+    """The current model's cells of one dimension."""
+    kinds, _, nodes = gmsh.model.mesh.getElements(dimension)
+    if len(kinds) != 1:
+        raise InputError("Gmsh made no mesh of simplices for this shape.")
+    name, _, degree, count, places, corners = gmsh.model.mesh.getElementProperties(kinds[0])
+    if corners != dimension + 1 or degree > 3:
+        raise InputError(f"Gmsh made cells of the kind '{name}'; bsfem needs simplices of degree 1 to 3.")
+    tags, coordinates, _ = gmsh.model.mesh.getNodes()
+    order = np.argsort(tags)
+    cells = np.searchsorted(tags[order], nodes[0]).reshape(-1, count)
+    cells = cells[:, np.argsort(node_order(np.reshape(places, (count, dimension)), degree))]
+    return Mesh(coordinates.reshape(-1, 3)[order], cells, dimension, degree).compact()[0]

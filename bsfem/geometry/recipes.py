@@ -1,0 +1,24 @@
+"""Building a mesh from a Gmsh script. A script can run commands, so only `bsfem mesh` calls this."""
+
+from pathlib import Path
+
+from bsfem.errors import InputError, located
+from bsfem.geometry import mesher
+from bsfem.geometry.repair import mend_cells
+from bsfem.geometry.simplex import Mesh
+
+
+def run_recipe(script: Path) -> Mesh:
+    with located(script):
+        if not script.is_file():
+            raise InputError("there is no such file.")
+        with mesher.session() as gmsh:
+            gmsh.merge(str(script))
+            dimension = gmsh.model.getDimension()
+            if dimension < 2:
+                raise InputError("the script draws no surface or volume.")
+            gmsh.model.mesh.generate(dimension)
+            mesh = mesher.extract(gmsh, dimension)
+        if dimension == 2 and mesh.points[:, 2].any():
+            raise InputError("the script draws only a surface. Add a volume, or keep a 2D shape in the plane z = 0.")
+        return mend_cells(mesh)

@@ -1,0 +1,118 @@
+"""Mending the common defects of mesh files, with a note for each."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bsfem.arrays import Array
+from bsfem.errors import InputError, log
+from bsfem.geometry.simplex import Mesh, barycentric, node_order, unique_rows
+
+FLAT = 1e-9  # quality below which a cell has no measure
+
+
+def note(count: int, what: str) -> None:
+    if count:
+        log.warning(f"mesh mended: {what.format(int(count))}.")
+
+
+def place(points: Array) -> str:
+    """The centre of some points, for a message."""
+    return "(" + ", ".join(f"{x:.6g}" for x in points.reshape(-1, 3).mean(axis=0)) + ")"
+
+
+def components(count: int, pairs: Array) -> Array:
+    """A label for each of `count` things, shared by those that `pairs` link."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
+
+
+def welded(mesh: Mesh) -> Mesh:
+    """Without unused nodes, repeated vertices, repeated cells, and cells that use a vertex twice."""
+    from scipy.spatial import KDTree
+
+    before = len(mesh.points)
+    mesh = mesh.compact()[0]
+    note(before - len(mesh.points), "dropped {} unused nodes")
+
+    mesh = replace(mesh, cells=unique_cells(mesh))
+    points = mesh.points
+    # Copies of a vertex may differ by the rounding of a text file, but by far less than an edge.
+    reach = min(1e-6 * np.ptp(points, axis=0).max(), 1e-3 * np.median(mesh.edge_lengths()))
+    labels = components(len(points), KDTree(points).query_pairs(reach, output_type="ndarray"))
+    first = np.unique(labels, return_index=True)[1]
+    note(len(points) - len(first), "merged {} repeated vertices")
+    mesh = replace(mesh, points=points[first], cells=labels[mesh.cells])
+
+    whole = (np.diff(np.sort(mesh.corners, axis=1), axis=1) > 0).all(axis=1)
+    note((~whole).sum(), "dropped {} degenerate cells")
+    if not whole.any():
+        raise InputError("all of its cells are degenerate.")
+    mesh = replace(mesh, cells=mesh.cells[whole])
+    return replace(mesh, cells=unique_cells(mesh)).compact()[0]
+
+
+def unique_cells(mesh: Mesh) -> Array:
+    first = np.sort(unique_rows(np.sort(mesh.corners, axis=1))[0])
+    note(len(mesh.cells) - len(first), "dropped {} repeated cells")
+    return mesh.cells[first]
+
+
+def mend_cells(mesh: Mesh) -> Mesh:
+    """A volume mesh whose cells are distinct, positive and joined facet to facet."""
+    mesh = _without_flat_cells(welded(mesh))
+    mesh, count = oriented(mesh)
+    note(count, "turned {} inverted cells")
+    nodes, distinct, counts = mesh.facets()
+    if counts.max() > 2:
+        where = place(mesh.points[nodes[np.argmax(counts[distinct])]])
+        raise InputError(f"its cells overlap: more than two share a facet near {where}.")
+    return mesh
+
+
+def oriented(mesh: Mesh) -> tuple[Mesh, int]:
+    """The mesh with every cell positive, and how many were turned."""
+    d = mesh.dimension
+    edges = mesh.points[mesh.corners[:, 1:], :d] - mesh.points[mesh.corners[:, :1], :d]
+    inverted = np.linalg.det(edges) < 0
+    mirror = node_order(barycentric(d, mesh.degree)[:, [0, *range(2, d + 1)]], mesh.degree)
+    return replace(mesh, cells=np.where(inverted[:, None], mesh.cells[:, mirror], mesh.cells)), int(inverted.sum())
+
+
+def _without_flat_cells(mesh: Mesh) -> Mesh:
+    """Drop the cells of no measure. One that joins its neighbours would leave a crack, so they are split."""
+    flat = mesh.quality() < FLAT
+    if flat.all():
+        raise InputError("all of its cells are flat.")
+    note(flat.sum(), "dropped {} degenerate cells")
+    points, cells = mesh.points, mesh.cells[~flat]
+    for corners in mesh.corners[flat]:
+        touching = np.isin(cells[:, : mesh.dimension + 1], corners).sum(axis=1) == mesh.dimension
+        # The facets around a flat cell cover it once if it lies on the surface, and twice if it is buried.
+        facets = cells[touching][np.isin(cells[touching], corners)].reshape(-1, mesh.dimension)
+        covered = Mesh(points, facets, mesh.dimension - 1).measures().sum()
+        own = Mesh(points, Mesh(points, corners[None], mesh.dimension).facets()[0], mesh.dimension - 1)
+        if covered > 0.75 * own.measures().sum():
+            if mesh.degree > 1:
+                raise InputError(f"a curved cell inside it is flat, near {place(points[corners])}. Mesh it again.")
+            points, cells = _close_crack(points, cells, corners)
+    return replace(mesh, points=points, cells=cells).compact()[0]
+
+
+def _close_crack(points: Array, cells: Array, corners: Array) -> tuple[Array, Array]:
+    """Make the two sides of a flat cell conform, by splitting both at the point that they have in common."""
+    local = points[corners] - points[corners].mean(axis=0)
+    dependence = np.linalg.svd(np.vstack([local.T / np.abs(local).max(), np.ones(len(corners))]))[2][-1]
+    sides = sorted((dependence > 1e-6, dependence < -1e-6), key=np.count_nonzero)
+    if np.count_nonzero(sides[0]) == 1:
+        common, sides = corners[sides[0]][0], sides[1:]
+    else:
+        common = len(points)
+        points = np.vstack([points, np.average(points[corners[sides[0]]], axis=0, weights=dependence[sides[0]])])
+    for face in (corners[side] for side in sides):
+        split = np.isin(cells, face).sum(axis=1) == len(face)
+        cells = np.vstack([cells[~split], *(np.where(cells[split] == v, common, cells[split]) for v in face)])
+    return points, cells

@@ -1,0 +1,147 @@
+"""A mesh of straight or curved simplices, as two arrays."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from bsfem.arrays import Array
+
+_EDGES = {1: [(0, 1)], 2: [(0, 1), (1, 2), (2, 0)], 3: [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)]}
+_FACES = {1: [], 2: [(0, 1, 2)], 3: [(0, 1, 3), (1, 2, 3), (0, 2, 3), (0, 1, 2)]}
+
+
+@cache
+def lattice(dimension: int, degree: int) -> Array:
+    """The nodes of a Lagrange simplex in VTK's order. Each row lists the `degree` vertices that it averages."""
+    nodes = [(vertex,) * degree for vertex in range(dimension + 1)]
+    nodes += [(a,) * (degree - i) + (b,) * i for a, b in _EDGES[dimension] for i in range(1, degree)]
+    return np.array(nodes + (_FACES[dimension] if degree == 3 else []))
+
+
+def barycentric(dimension: int, degree: int) -> Array:
+    """The barycentric coordinates of the nodes."""
+    return np.eye(dimension + 1)[lattice(dimension, degree)].mean(axis=1)
+
+
+def basis(degree: int, points: Array) -> Array:
+    """The Lagrange basis functions (columns) at barycentric `points` (rows)."""
+    counts = np.rint(degree * barycentric(points.shape[1] - 1, degree))
+    values = np.ones((len(points), len(counts)))
+    for k in range(degree):
+        values *= np.where(counts > k, (degree * points[:, None, :] - k) / (k + 1), 1.0).prod(axis=2)
+    return values
+
+
+def node_order(reference_points: Array, degree: int) -> Array:
+    """Our index of each node that another library lists by its place in the unit simplex."""
+    ours = barycentric(reference_points.shape[1], degree)[:, 1:]
+    return np.abs(reference_points[:, None] - ours).sum(axis=2).argmin(axis=1)
+
+
+def unique_rows(rows: Array) -> tuple[Array, Array, Array]:
+    """For rows in rising order: where each first occurs, the distinct row at each place, and the counts."""
+    order = np.lexsort(rows.T[::-1])  # several times faster than np.unique along an axis
+    fresh = np.ones(len(rows), dtype=bool)
+    fresh[1:] = (rows[order[1:]] != rows[order[:-1]]).any(axis=1)
+    inverse = np.empty(len(rows), dtype=np.int64)
+    inverse[order] = np.cumsum(fresh) - 1
+    return order[fresh], inverse, np.bincount(inverse)
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Simplices of one `dimension` and `degree`. Points have three coordinates; cells are in VTK's order.
+
+    The elements are isoparametric, so a field is one value for each point. The points' order keys noise,
+    checkpoints and output, and that makes all three independent of the number of ranks.
+    """
+
+    points: Array
+    cells: Array
+    dimension: int
+    degree: int = 1
+
+    @property
+    def corners(self) -> Array:
+        return self.cells[:, : self.dimension + 1]
+
+    def with_degree(self, degree: int) -> "Mesh":
+        """The same cells with the nodes of another degree."""
+        if degree == self.degree:
+            return self
+        keys = np.sort(self.corners[:, lattice(self.dimension, degree)], axis=2)
+        first, inverse, _ = unique_rows(keys.reshape(-1, degree))
+        places = basis(self.degree, barycentric(self.dimension, degree)) @ self.points[self.cells]
+        return Mesh(places.reshape(-1, 3)[first], inverse.reshape(keys.shape[:2]), self.dimension, degree)
+
+    def compact(self) -> tuple["Mesh", Array]:
+        """The mesh without unused points, and the old index of each point that remains."""
+        used, cells = np.unique(self.cells, return_inverse=True)
+        return Mesh(self.points[used], cells.reshape(self.cells.shape), self.dimension, self.degree), used
+
+    def facets(self) -> tuple[Array, Array, Array]:
+        """The nodes of every facet of every cell, which distinct facet it is, and how many cells share each."""
+        d = self.dimension
+        # In these vertex orders, the facets of a positive cell face outward.
+        sides = {3: [(1, 2, 3), (0, 3, 2), (0, 1, 3), (0, 2, 1)], 2: _EDGES[2]}[d]
+        places = [barycentric(d - 1, self.degree) @ np.eye(d + 1)[list(side)] for side in sides]
+        local = np.array([node_order(place[:, 1:], self.degree) for place in places])
+        nodes = self.cells[:, local].reshape(-1, local.shape[1])
+        return nodes, *unique_rows(np.sort(nodes[:, :d], axis=1))[1:]
+
+    @cached_property
+    def boundary(self) -> tuple["Mesh", Array]:
+        """The surface, and the index in this mesh of each of its points, in rising order."""
+        nodes, distinct, counts = self.facets()
+        return Mesh(self.points, nodes[counts[distinct] == 1], self.dimension - 1, self.degree).compact()
+
+    def edge_lengths(self) -> Array:
+        a, b = np.array(_EDGES[self.dimension]).T
+        return np.linalg.norm(self.points[self.corners[:, a]] - self.points[self.corners[:, b]], axis=2)
+
+    def measures(self) -> Array:
+        """The length, area or volume of each cell, taken as straight."""
+        edges = self.points[self.corners[:, 1:]] - self.points[self.corners[:, :1]]
+        if self.dimension == 3:
+            return np.abs(np.linalg.det(edges)) / 6
+        spans = np.cross(edges[:, 0], edges[:, 1]) / 2 if self.dimension == 2 else edges[:, 0]
+        return np.linalg.norm(spans, axis=1)
+
+    def quality(self) -> Array:
+        """Each cell's measure over that of the regular simplex with its rms edge: 1 at best, 0 if flat."""
+        d = self.dimension
+        regular = (self.edge_lengths() ** 2).mean(axis=1) ** (d / 2) * math.sqrt((d + 1) / 2**d) / math.factorial(d)
+        return self.measures() / np.maximum(regular, np.finfo(float).tiny)
+
+    def report(self) -> dict[str, float]:
+        """Size, quality, area and volume, of the cells taken as straight."""
+        surface, quality = self.boundary[0], self.quality()
+        return {
+            "dimension": self.dimension,
+            "degree": self.degree,
+            "cells": len(self.cells),
+            "nodes": len(self.points),
+            "surface_cells": len(surface.cells),
+            "surface_nodes": len(surface.points),
+            "surface_size": float(surface.edge_lengths().mean()),
+            "worst_quality": float(quality.min()),
+            "mean_quality": float(quality.mean()),
+            "area": float(surface.measures().sum()),
+            "volume": float(self.measures().sum()),
+        }
+
+    def subdivided(self, parts: int) -> tuple["Mesh", Array]:
+        """Straight cells with each edge cut in `parts`, and the matrix from a cell's nodes to its new points."""
+        d = self.dimension
+        # Freudenthal's triangulation of the simplex  parts >= x1 >= ... >= xd >= 0.
+        grid = [p for p in itertools.product(range(parts + 1), repeat=d) if sorted(p, reverse=True) == list(p)]
+        index = {p: i for i, p in enumerate(grid)}
+        steps = [np.cumsum(np.eye(d + 1, d, -1, dtype=int)[:, list(p)], axis=0) for p in itertools.permutations(range(d))]
+        walks = ([index.get(tuple(corner)) for corner in start + step] for start in np.array(grid) for step in steps)
+        small = np.array([walk for walk in walks if None not in walk])
+        values = basis(self.degree, -np.diff(np.array([(parts, *p, 0) for p in grid]), axis=1) / parts)
+        cells = (len(grid) * np.arange(len(self.cells))[:, None, None] + small).reshape(-1, d + 1)
+        return Mesh((values @ self.points[self.cells]).reshape(-1, 3), cells, d), values

@@ -1,0 +1,90 @@
+"""Conserved totals, found from the equations.
+
+The total  sum_i c_i ∫ y_i  is conserved when the weights c cancel the bulk reactions, and cancel the
+fluxes against the surface reactions. Both are linear conditions on c, which we impose in exact
+arithmetic at random rational points. Every function call counts as an independent unknown, so a leak is
+never overlooked for being small or local; a total that rests on an identity such as sin² + cos² = 1 is.
+"""
+
+import math
+import random
+from fractions import Fraction
+from functools import lru_cache
+
+import numpy as np
+import sympy
+
+from bsfem.arrays import Array
+from bsfem.model.model import Model
+
+_MOST_BITS = 20_000
+
+
+@lru_cache(maxsize=32)
+def conserved_totals(model: Model) -> Array:
+    """One row of weights, over the species, for each independent conserved total."""
+    count, generator = len(model.species), random.Random(0)
+    laws = [[Fraction(i == j) for j in range(count)] for i in range(count)]
+    quiet = 0
+    while laws and quiet < 2:
+        point, before = _Point(model, generator), len(laws)
+        in_bulk = [point.value(s.reaction) for s in model.bulk] + [Fraction(0)] * len(model.surface)
+        on_surface = [point.value(s.flux if s.domain == "bulk" else s.reaction) for s in model.species]
+        laws = _cancelling(_cancelling(laws, in_bulk), on_surface)
+        quiet = quiet + 1 if len(laws) == before else 0
+    rows = [[float(weight / next(filter(None, law))) for weight in law] for law in laws]
+    totals = np.array(rows).reshape(-1, count)
+    totals.flags.writeable = False
+    return totals
+
+
+def total_name(model: Model, weights: Array) -> str:
+    """A total as text, such as 'U + 2*B'."""
+    terms = [
+        ("- " if weight < 0 else "+ ") + (name if abs(weight) == 1 else f"{abs(weight):.6g}*{name}")
+        for name, weight in zip(model.names, weights, strict=True)
+        if weight
+    ]
+    return " ".join(terms).removeprefix("+ ")
+
+
+def _cancelling(laws: list[list[Fraction]], rates: list[Fraction]) -> list[list[Fraction]]:
+    """A basis of the combinations of `laws` under which `rates` sum to zero."""
+    leaks = [sum((w * r for w, r in zip(law, rates, strict=True) if w), Fraction(0)) for law in laws]
+    pivot = max((i for i, leak in enumerate(leaks) if leak), default=None)
+    if pivot is None:
+        return laws
+    return [
+        [w - leaks[i] / leaks[pivot] * p for w, p in zip(law, laws[pivot], strict=True)] if leaks[i] else law
+        for i, law in enumerate(laws)
+        if i != pivot
+    ]
+
+
+class _Point:
+    """Exact values of expressions at one random state, position and time."""
+
+    def __init__(self, model: Model, generator: random.Random) -> None:
+        self.model, self.generator = model, generator
+        self.known = {sympy.Symbol(name): Fraction(repr(value)) for name, value in model.parameters.items()}
+
+    def value(self, node: sympy.Expr) -> Fraction:
+        if node not in self.known:
+            self.known[node] = self._compute(node)
+        return self.known[node]
+
+    def _compute(self, node: sympy.Expr) -> Fraction:
+        if node.is_Rational:
+            return Fraction(node.p, node.q)
+        if node.is_Add:
+            return sum(map(self.value, node.args), Fraction(0))
+        if node.is_Mul:
+            return math.prod(map(self.value, node.args), start=Fraction(1))
+        if node.is_Pow:
+            base, exponent = self.value(node.base), int(node.exp)
+            bits = abs(exponent) * (base.numerator.bit_length() + base.denominator.bit_length())
+            if bits < _MOST_BITS and (base or exponent > 0):
+                return base**exponent
+        elif node.free_symbols <= set(self.model.parameter_symbols):
+            return Fraction(repr(self.model.value(node)))
+        return Fraction(self.generator.randrange(1, 2**30))

@@ -1,0 +1,58 @@
+"""The functions that an expression may call.
+
+They are our own SymPy classes, which know a derivative and nothing else. SymPy's own would try to
+simplify and compare their arguments, and that takes unbounded time on nested input.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import sympy
+
+FUNCTIONS: dict[str, Any] = {}
+
+
+def _define(name: str, numeric: Callable[..., Any], *partials: Callable[..., Any]) -> Any:
+    def fdiff(self: sympy.Function, argindex: int = 1) -> sympy.Expr:
+        return partials[argindex - 1](*self.args)
+
+    members = {"nargs": len(partials), "numeric": staticmethod(numeric), "fdiff": fdiff}
+    FUNCTIONS[name] = type(sympy.Function)(name, (sympy.Function,), members)
+    return FUNCTIONS[name]
+
+
+def _flat(_: sympy.Expr) -> sympy.Expr:
+    return sympy.S.Zero
+
+
+def _erf(x: Any) -> Any:
+    from scipy.special import erf
+
+    return erf(x)
+
+
+exp = _define("exp", np.exp, lambda x: exp(x))
+log = _define("log", np.log, lambda x: 1 / x)
+sqrt = _define("sqrt", np.sqrt, lambda x: 1 / (2 * sqrt(x)))
+sin = _define("sin", np.sin, lambda x: cos(x))
+cos = _define("cos", np.cos, lambda x: -sin(x))
+tan = _define("tan", np.tan, lambda x: 1 + tan(x) ** 2)
+sinh = _define("sinh", np.sinh, lambda x: cosh(x))
+cosh = _define("cosh", np.cosh, lambda x: sinh(x))
+tanh = _define("tanh", np.tanh, lambda x: 1 - tanh(x) ** 2)
+sign = _define("sign", np.sign, _flat)
+step = _define("heaviside", lambda x: np.heaviside(x, 0.5), _flat)
+power = _define("pow", np.power, lambda x, n: n * power(x, n - 1), lambda x, n: log(x) * power(x, n))
+_define("log10", np.log10, lambda x: 1 / (x * log(10)))
+_define("asin", np.arcsin, lambda x: 1 / sqrt(1 - x**2))
+_define("acos", np.arccos, lambda x: -1 / sqrt(1 - x**2))
+_define("atan", np.arctan, lambda x: 1 / (1 + x**2))
+_define("atan2", np.arctan2, lambda y, x: x / (x**2 + y**2), lambda y, x: -y / (x**2 + y**2))
+_define("erf", _erf, lambda x: 2 * exp(-(x**2)) / sqrt(sympy.pi))
+_define("abs", np.abs, sign)
+_define("max", np.maximum, lambda a, b: step(a - b), lambda a, b: step(b - a))
+_define("min", np.minimum, lambda a, b: step(b - a), lambda a, b: step(a - b))
+
+# Other common spellings, among them those that SymPy prints.
+FUNCTIONS |= {"ln": log, "Heaviside": step} | {n.title(): FUNCTIONS[n] for n in ("abs", "max", "min")}

@@ -1,0 +1,1 @@
+"""A case on a mesh, advanced in time and observed."""

@@ -1,0 +1,1 @@
+"""Time schemes and step control. They see the system M dy/dt = F(y, t) and nothing of the mesh."""

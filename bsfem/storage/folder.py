@@ -1,0 +1,186 @@
+"""Writing a run folder, so that it opens and resumes after a kill at any moment. For rank 0 alone."""
+
+import json
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, BinaryIO, Self
+
+from bsfem.arrays import Array
+from bsfem.errors import InputError, log
+from bsfem.files import PARTIAL, append, atomic, csv_text, json_text, lock, make_folder, write_text, writing
+from bsfem.geometry.simplex import Mesh
+from bsfem.model.model import Model
+from bsfem.storage import vtk
+from bsfem.storage.checkpoint import Checkpoint, Damaged, check_version, read_checkpoint
+
+VERSION = 1
+SUMMARY, CASE, LOCK = "summary.json", "resolved.toml", ".lock"
+CHECKPOINTS = ("checkpoint.npz", "checkpoint-previous.npz")
+TABLES = ("series", "spectrum", "amplitudes", "mode")
+PICTURES = ("surface.png", "bulk.png", "map.png", "history.png", "animation.gif")
+_FRAME = re.compile(r"(?:bulk|surface)_(\d{6,})\.vtu")
+
+
+def frame_file(domain: str, index: int) -> str:
+    return f"fields/{domain}_{index:06d}.vtu"
+
+
+def read_summary(path: Path) -> dict[str, Any] | None:
+    """The folder's summary, or None if bsfem did not write one."""
+    try:
+        summary = json.loads((path / SUMMARY).read_bytes())
+        version = summary["bsfem_format"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    check_version(version, VERSION, path)
+    return dict(summary)
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path, self.held_a_run = path, False
+        self._lock: BinaryIO | None = None
+        self._writers: dict[str, tuple[vtk.FrameWriter, list[str]]] = {}
+        self._frames, self._keep_previous = 0, False
+
+    @classmethod
+    def create(cls, path: Path, overwrite: bool) -> Self:
+        """Lock a folder for a new run. Nothing in it is touched yet."""
+        folder = cls(make_folder(path))._locked()
+        try:
+            folder.held_a_run = folder._is_ours()
+            if folder.held_a_run and not overwrite:
+                raise InputError(
+                    f"{path} already holds a run. Go on with `bsfem resume {path}`, replace it with --overwrite, "
+                    "or choose another --out."
+                )
+            clashes = [file for file in folder._own_files() if file.suffix != PARTIAL]
+            if clashes and not folder.held_a_run:
+                raise InputError(f"{clashes[0]} was not written by bsfem, and a run would replace it. Choose another --out.")
+        except InputError:
+            folder.release()
+            raise
+        return folder
+
+    @classmethod
+    def reopen(cls, path: Path) -> Self:
+        if not cls(path)._is_ours():
+            raise InputError(f"{path} holds no run to resume. Start one with `bsfem run`.")
+        return cls(make_folder(path))._locked()
+
+    def release(self) -> None:
+        if self._lock:
+            self._lock.close()
+
+    def begin(self, case: str) -> None:
+        self.write_summary({"status": "starting", "case": case})
+
+    def abandon(self) -> None:
+        """Undo a run that failed in its set-up."""
+        if not self.held_a_run:
+            self.clear()
+            with suppress(OSError):
+                (self.path / LOCK).unlink()
+                self.path.rmdir()
+
+    def clear(self) -> None:
+        """Delete what bsfem wrote, and nothing else. The summary goes last, as it marks the folder as ours."""
+        with writing(self.path):
+            for file in self._own_files():
+                file.unlink()
+        for name in ("fields", "plots"):
+            with suppress(OSError):
+                (self.path / name).rmdir()
+        self._keep_previous = False
+
+    def write_summary(self, summary: Mapping[str, Any]) -> None:
+        write_text(self.path / SUMMARY, json_text({"bsfem_format": VERSION, **summary}) + "\n")
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        """The checkpoint before stays as a spare. It is moved only when the new one is whole on the disk."""
+        latest, previous = (self.path / name for name in CHECKPOINTS)
+        with atomic(latest) as stream:
+            checkpoint.write(stream)
+            stream.flush()
+            os.fsync(stream.fileno())
+            if self._keep_previous:
+                latest.replace(previous)
+        self._keep_previous = True
+
+    def latest(self) -> Checkpoint | None:
+        """The newest checkpoint that can be read, or None if the run never wrote one."""
+        faults = []
+        for path in (self.path / name for name in CHECKPOINTS if (self.path / name).exists()):
+            try:
+                checkpoint = read_checkpoint(path)
+            except Damaged as fault:
+                faults.append(str(fault))
+                continue
+            if faults:
+                log.warning(f"{faults[0]}; using the previous one, {path.name}.")
+            self._keep_previous = path.name == CHECKPOINTS[0]
+            return checkpoint
+        if faults:
+            raise InputError(f"{'; '.join(faults)}. Restore one from a backup, or run the case in {CASE} again.")
+        return None
+
+    def starting_case(self) -> str:
+        """The case of a run that was killed before it had a mesh."""
+        summary = read_summary(self.path) or {}
+        if summary.get("status") != "starting":
+            raise InputError(f"{self.path} holds no checkpoint. Run the case in its {CASE} again.")
+        return str(summary["case"])
+
+    def open_series(self, case: str, model: Model, mesh: Mesh, times: Sequence[float]) -> None:
+        """Get ready to add frames after those at `times`. Later ones, which a kill left behind, go."""
+        self.write_summary({"status": "running"})
+        write_text(self.path / CASE, case)
+        self._frames = len(times)
+        for domain, part, species in (("bulk", mesh, model.bulk), ("surface", mesh.boundary[0], model.surface)):
+            self._writers[domain] = vtk.FrameWriter(part), [s.name for s in species]
+            entries = "".join(vtk.pvd_entry(t, frame_file(domain, i)) for i, t in enumerate(times))
+            write_text(self.path / f"{domain}.pvd", vtk.PVD_HEAD + entries + vtk.PVD_TAIL)
+        with writing(self.path):
+            (self.path / "fields").mkdir(exist_ok=True)
+            for table in (self.path / f"{name}.csv" for name in TABLES if (self.path / f"{name}.csv").exists()):
+                with table.open("r+b") as stream:
+                    stream.truncate(sum(len(stream.readline()) for _ in range(1 + len(times))))
+            for file in self._own_files():
+                if file.suffix == PARTIAL or ((frame := _FRAME.fullmatch(file.name)) and int(frame[1]) >= len(times)):
+                    file.unlink()
+
+    def add_frame(self, t: float, fields: Sequence[Array], tables: Mapping[str, Mapping[str, float]]) -> None:
+        """`fields` are the bulk's and the surface's; `tables` give one row of each CSV file."""
+        for (domain, (writer, names)), values in zip(self._writers.items(), fields, strict=True):
+            with atomic(self.path / frame_file(domain, self._frames)) as stream:
+                stream.write(writer(dict(zip(names, values, strict=True))))
+        for domain in self._writers:
+            append(self.path / f"{domain}.pvd", vtk.pvd_entry(t, frame_file(domain, self._frames)), vtk.PVD_TAIL)
+        for name, row in tables.items():
+            path, line = self.path / f"{name}.csv", ",".join(map(repr, [t, *row.values()])) + "\n"
+            append(path, line) if path.exists() else write_text(path, csv_text([["t", *row]]) + line)
+        self._frames += 1
+
+    def _locked(self) -> Self:
+        with writing(self.path):
+            self._lock = lock(self.path / LOCK, wait=False)
+        if self._lock is None:
+            raise InputError(f"another run is writing to {self.path}. Wait for it, or choose another --out.")
+        return self
+
+    def _is_ours(self) -> bool:
+        if read_summary(self.path) is not None:
+            return True
+        with suppress(InputError):
+            return bool(RunFolder(self.path).latest())
+        return False
+
+    def _own_files(self) -> Iterator[Path]:
+        names = ["bulk.pvd", "surface.pvd", *(f"{name}.csv" for name in TABLES), *CHECKPOINTS[::-1], CASE, SUMMARY]
+        names = [*(f"plots/{name}" for name in PICTURES), *names]
+        frames = (f for f in (self.path / "fields").glob("*") if _FRAME.fullmatch(f.name.removesuffix(PARTIAL)))
+        named = (self.path / (name + ending) for name in names for ending in (PARTIAL, ""))
+        return (file for file in [*frames, *named] if file.is_file())

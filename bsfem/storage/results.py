@@ -1,0 +1,96 @@
+"""Reading a run folder, finished or not, as arrays and as pyvista meshes. Needs neither DOLFINx nor MPI."""
+
+import os
+import re
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bsfem.arrays import Array
+from bsfem.case.case import Case
+from bsfem.case.loading import load
+from bsfem.errors import InputError, unknown
+from bsfem.geometry.simplex import Mesh
+from bsfem.storage.folder import CASE, TABLES, frame_file, read_summary
+from bsfem.storage.vtk import CELL_TYPES
+
+
+class Run:
+    """A run folder. A `frame` is an index into `times`; the default is the last."""
+
+    def __init__(self, path: Path, summary: dict[str, Any]) -> None:
+        self.path, self.summary = path, summary
+
+    @cached_property
+    def case(self) -> Case:
+        return load(self.path / CASE)
+
+    @cached_property
+    def times(self) -> Array:
+        collection = self.path / "surface.pvd"
+        return np.array(re.findall(r'timestep="([^"]+)"', collection.read_text()) if collection.exists() else [], float)
+
+    def table(self, name: str = "series") -> dict[str, Array]:
+        """The columns of a CSV file: "series", and on a ball "spectrum", "amplitudes" and "mode"."""
+        present = [table for table in TABLES if (self.path / f"{table}.csv").exists()]
+        if name not in present:
+            raise unknown("table", name, present)
+        header, *rows, _ = (self.path / f"{name}.csv").read_text(encoding="utf-8").split("\n")
+        names = header.split(",")
+        return dict(zip(names, np.array([row.split(",") for row in rows], float).reshape(-1, len(names)).T, strict=True))
+
+    def amplitudes(self, species: str, l: int) -> Array:
+        """The paper's A_-l, ..., A_l (columns) at each time. The species "mode" gives the adjoint projection."""
+        table = self.table("amplitudes" if species in self.case.model.names else "mode")
+        if f"{species}.A{l}_0.re" not in table:
+            raise InputError(f"{self.path} holds no amplitudes of degree {l} for '{species}'.")
+        upper = np.transpose([table[f"{species}.A{l}_{m}.re"] + 1j * table[f"{species}.A{l}_{m}.im"] for m in range(l + 1)])
+        return np.hstack([((-1) ** np.arange(l + 1) * upper.conj())[:, :0:-1], upper])
+
+    def bulk(self, frame: int = -1) -> Any:
+        """A pyvista mesh with the bulk species as point data."""
+        return self._frame("bulk", frame)
+
+    def surface(self, frame: int = -1) -> Any:
+        return self._frame("surface", frame)
+
+    def values(self, species: str, frame: int = -1) -> Array:
+        """A species at its `points`."""
+        return np.array(self._frame(self._domain(species), frame).point_data[species])
+
+    def points(self, species: str) -> Array:
+        return np.array(self._frame(self._domain(species), 0).points)
+
+    def _domain(self, species: str) -> str:
+        domains = {s.name: s.domain for s in self.case.model.species}
+        if species not in domains:
+            raise unknown("species", species, domains)
+        return domains[species]
+
+    def _frame(self, domain: str, frame: int) -> Any:
+        import pyvista
+
+        if not -len(self.times) <= frame < len(self.times):
+            raise InputError(f"{self.path} has {len(self.times)} frames, so there is no frame {frame}.")
+        path = self.path / frame_file(domain, frame % len(self.times))
+        grid = pyvista.read(path) if path.exists() else None
+        if grid is None or not grid.n_cells:
+            raise InputError(f"the frame {path} is missing or damaged.")
+        return grid
+
+
+def as_mesh(grid: Any) -> Mesh:
+    """The mesh of a frame."""
+    kind = int(grid.celltypes[0])
+    dimension = next(d for d, kinds in CELL_TYPES.items() if kind in kinds)
+    cells = np.array(grid.cell_connectivity).reshape(grid.n_cells, -1)
+    return Mesh(np.array(grid.points), cells, dimension, CELL_TYPES[dimension].index(kind) + 1)
+
+
+def open_run(folder: str | os.PathLike[str]) -> Run:
+    """Open a run folder for reading."""
+    if (summary := read_summary(Path(folder))) is None:
+        raise InputError(f"{folder} holds no run: it has no summary.json written by bsfem.")
+    return Run(Path(folder), summary)

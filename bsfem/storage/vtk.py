@@ -1,0 +1,56 @@
+"""VTK's XML files: compressed binary frames (.vtu) and the collection (.pvd) that gives their times.
+
+Each frame is a file of its own, so a killed run leaves a series that opens. We write them ourselves
+because the mesh is then compressed once for all frames, and because importing VTK takes longer than a
+small run.
+"""
+
+import base64
+import zlib
+from collections.abc import Mapping
+
+import numpy as np
+
+from bsfem.arrays import Array
+from bsfem.geometry.simplex import Mesh
+
+CELL_TYPES = {1: (3, 21, 68), 2: (5, 22, 69), 3: (10, 24, 71)}  # by dimension, for degrees 1 to 3
+PVD_HEAD = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n'
+PVD_TAIL = "</Collection>\n</VTKFile>\n"
+_TYPES = {"Float64": "<f8", "Int32": "<i4", "UInt8": "u1"}
+
+
+def pvd_entry(t: float, file: str) -> str:
+    return f'<DataSet timestep="{t!r}" part="0" file="{file}"/>\n'
+
+
+class FrameWriter:
+    """Makes the bytes of frames on one mesh."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        count, width = mesh.cells.shape
+        self._head = (
+            '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
+            'byte_order="LittleEndian" header_type="UInt64" compressor="vtkZLibDataCompressor">\n'
+            f'<UnstructuredGrid>\n<Piece NumberOfPoints="{len(mesh.points)}" NumberOfCells="{count}">\n'
+            f"<Points>\n{_array('Points', 'Float64', mesh.points, 3)}</Points>\n<Cells>\n"
+            + _array("connectivity", "Int32", mesh.cells)
+            + _array("offsets", "Int32", width * np.arange(1, count + 1))
+            + _array("types", "UInt8", np.full(count, CELL_TYPES[mesh.dimension][mesh.degree - 1]))
+            + "</Cells>\n"
+        ).encode()
+
+    def __call__(self, fields: Mapping[str, Array]) -> bytes:
+        """Species' names hold only letters, digits and underscores, so they need no escaping."""
+        arrays = "".join(_array(name, "Float64", values) for name, values in fields.items())
+        first = f' Scalars="{next(iter(fields))}"' if fields else ""
+        return self._head + f"<PointData{first}>\n{arrays}</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n".encode()
+
+
+def _array(name: str, kind: str, values: Array, components: int = 1) -> str:
+    raw = values.astype(_TYPES[kind]).tobytes()
+    packed = zlib.compress(raw, 1)
+    header = np.array([1, len(raw), len(raw), len(packed)], dtype="<u8").tobytes()
+    data = (base64.b64encode(header) + base64.b64encode(packed)).decode()
+    width = f' NumberOfComponents="{components}"' if components > 1 else ""
+    return f'<DataArray type="{kind}" Name="{name}"{width} format="binary">{data}</DataArray>\n'
