@@ -59,7 +59,7 @@ def collected_warnings() -> Iterator[list[str]]:
         messages.append(record.getMessage())
         return True
 
-    log.addFilter(keep)
+    log.filters.insert(0, keep)  # ahead of the filter that silences all ranks but the first
     try:
         yield messages
     finally:

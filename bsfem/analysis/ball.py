@@ -58,7 +58,9 @@ class Ball:
         self.laws = conserved_totals(self.model)
         self.membrane = membrane_terms(self.model)
         radius = self.model.constant(case.tables.get("geometry", {}).get("radius", 1.0))
-        self._constants = Program([radius, *(s.diffusion for s in self.model.species)], self.model.parameter_symbols)
+        self._constants = Program(
+            [radius, *(s.diffusion for s in self.model.species)], self.model.parameter_symbols
+        )
         self._evaluate(np.array(list(self.model.parameters.values())))
 
     def parameter(self, name: str) -> int:
@@ -110,7 +112,9 @@ class Ball:
         """The next two Taylor coefficients of `transport` in λ, from its value on a block Jordan matrix."""
         b, diffusion = self.b, self.diffusion[: self.b]
         nudge = np.diag(self.radius**2 / diffusion)
-        blocks = log_derivative(l, np.kron(np.eye(3), self._argument(growth)) + np.kron(np.eye(3, k=1), nudge))
+        blocks = log_derivative(
+            l, np.kron(np.eye(3), self._argument(growth)) + np.kron(np.eye(3, k=1), nudge)
+        )
         first, second = np.eye(self.n, dtype=blocks.dtype), np.zeros((self.n, self.n), dtype=blocks.dtype)
         first[:b, :b], second[:b, :b] = np.hsplit(diffusion[:, None] / self.radius * blocks[:b, b:], 2)
         return first, second
@@ -129,7 +133,7 @@ class Ball:
         # A source acts as one more species, which is constant.
         b, diffusion = self.b, self.diffusion[: self.b]
         argument = np.zeros((b + 1, b + 1))
-        argument[:b, :b], argument[:b, b] = self._argument(0.0), -self.radius**2 * self.source / diffusion
+        argument[:b, :b], argument[:b, b] = self._argument(0.0), -(self.radius**2) * self.source / diffusion
         fluxes = diffusion[:, None] / self.radius * log_derivative(0, argument)[:b]
         matrix, offset = np.zeros((self.n, self.n)), np.zeros(self.n)
         matrix[:b, :b], offset[:b] = fluxes[:, :b], fluxes[:, b]
@@ -139,7 +143,10 @@ class Ball:
         """How much there is of each species in that steady state, per unit of area."""
         if not (self.decay.any() or self.source.any()):
             return z * self.capacities
-        return np.concatenate([self.interior(0, z, source=self.source[:, None])[:, 0], z[self.b :]]) * self.capacities
+        return (
+            np.concatenate([self.interior(0, z, source=self.source[:, None])[:, 0], z[self.b :]])
+            * self.capacities
+        )
 
     @property
     def capacities(self) -> Array:
@@ -155,7 +162,9 @@ class Ball:
         blocks = np.multiply.outer(diffusion, stiffness) + np.multiply.outer(self.decay, mass)
         return blocks.swapaxes(1, 2).reshape(self.b * len(mass), self.b * len(mass))
 
-    def interior(self, l: int, z: Array, growth: complex = 0.0, source: Array | None = None, adjoint: bool = False) -> Array:
+    def interior(
+        self, l: int, z: Array, growth: complex = 0.0, source: Array | None = None, adjoint: bool = False
+    ) -> Array:
         """Coefficients, for `radial.profile`, of the solution of (λ - DΔ - A) U = source with U(R) from z."""
         b, size = self.b, self.basis_size(growth)
         mass, stiffness = galerkin_matrices(l, size)
@@ -166,7 +175,9 @@ class Ball:
             load[:, : source.shape[1]] = source
         trace = np.kron(np.eye(b), np.ones(size))
         bordered = np.block([[operator, trace.T], [trace, np.zeros((b, b))]])
-        return np.linalg.solve(bordered, np.concatenate([mass * load.ravel(), z[:b]]))[: b * size].reshape(b, size)
+        return np.linalg.solve(bordered, np.concatenate([mass * load.ravel(), z[:b]]))[: b * size].reshape(
+            b, size
+        )
 
     def _argument(self, growth: complex) -> Array:
         """(ωR)², a matrix when the bulk reactions couple the species."""

@@ -48,6 +48,11 @@ class Bifurcation:
     def branches(self) -> list[Branch]:
         return branches(self.normal_form) if self.normal_form else []
 
+    @property
+    def species(self) -> str:
+        """The species whose component of the critical vector is 1, and whose amplitude the A_m are."""
+        return self._mode.ball.model.names[self._mode.species]
+
     def epsilon(self, value: float) -> float:
         return (self.C11 or 0.0) * (value - self.value)
 
@@ -69,13 +74,18 @@ class Bifurcation:
         if amplitude is None:
             options = branch.stable_amplitudes(self.epsilon(value)) or branch.amplitudes(self.epsilon(value))
             if not options:
-                raise InputError(f"the branch {branch.symmetry} does not exist at {self.parameter} = {value:g}.")
+                raise InputError(
+                    f"the branch {branch.symmetry} does not exist at {self.parameter} = {value:g}."
+                )
             amplitude = options[0]
         linear = self.linearisation(value)
-        return ground_field(linear.ball, linear.z) + Reduction(self._mode).deviation(amplitude * branch.type.pattern)
+        return ground_field(linear.ball, linear.z) + Reduction(self._mode).deviation(
+            amplitude * branch.type.pattern
+        )
 
     def to_dict(self) -> dict[str, Any]:
         data = {key: value for key, value in vars(self).items() if not key.startswith("_")}
+        data["species"] = self.species
         data["branches"] = [branch.to_dict() for branch in self.branches]
         if form := self.normal_form:
             data |= form.coefficients
@@ -103,11 +113,18 @@ def onset(case: CaseLike, degree: int, vary: str, between: Sequence[float]) -> l
     path = trace(family.residual, family.start, free=1, longest=1 / 40)
     for end in (path[0], path[-1]) if path[0] is not path[-1] or len(path) == 1 else ():
         if 1e-3 < end[-1] < 1 - 1e-3:
-            log.warning(f"the ground state could not be followed past {vary} = {family.parameters(end)[0]:.6g}.")
+            log.warning(
+                f"the ground state could not be followed past {vary} = {family.parameters(end)[0]:.6g}."
+            )
     found = crossings(degree, path, family.residual, family.linearisation)
-    points = sorted((_describe(family, degree, crossing) for crossing in found), key=lambda point: point.value)
+    points = sorted(
+        (_describe(family, degree, crossing) for crossing in found), key=lambda point: point.value
+    )
     for point in points:
-        for message in (*point.warnings, *(f"no normal form, because {cause}" for cause in point.failed_hypotheses)):
+        for message in (
+            *point.warnings,
+            *(f"no normal form, because {cause}" for cause in point.failed_hypotheses),
+        ):
             log.warning(f"at {point.parameter} = {point.value:.7g}: {message}.")
     return points
 
@@ -117,7 +134,11 @@ def _describe(family: Family, l: int, crossing: Crossing) -> Bifurcation:
     value = float(family.parameters(crossing.x)[0])
     mode = Eigenmode(Linearisation(problem.ball, z), l, 1j * crossing.frequency)
     form, failures, slope = None, [], None
-    if l == 0 and not crossing.frequency and abs(tangent(differences(family.residual, crossing.x))[-1]) < 1e-4:
+    if (
+        l == 0
+        and not crossing.frequency
+        and abs(tangent(differences(family.residual, crossing.x))[-1]) < 1e-4
+    ):
         kind = "fold"
     else:
         width = family.ranges[0][1] - family.ranges[0][0]
@@ -133,7 +154,20 @@ def _describe(family: Family, l: int, crossing: Crossing) -> Bifurcation:
         form = None if failures else reduction.normal_form()
     ground = dict(zip(problem.ball.model.names, z.tolist(), strict=True))
     warnings = _rivals(mode, NEARLY_CRITICAL * abs((slope or 0) * value))
-    return Bifurcation(l, family.names[0], value, kind, slope, crossing.frequency, ground, form, failures, warnings, problem, mode)
+    return Bifurcation(
+        l,
+        family.names[0],
+        value,
+        kind,
+        slope,
+        crossing.frequency,
+        ground,
+        form,
+        failures,
+        warnings,
+        problem,
+        mode,
+    )
 
 
 def _sensitivity(problem: GroundProblem, mode: Eigenmode, index: int, step: float) -> float:
@@ -164,7 +198,11 @@ def _rivals(mode: Eigenmode, margin: float) -> list[str]:
     for state, low, high in (("already unstable", 0, np.inf), ("nearly critical", -margin, 0)):
         rivals = [(l, root) for l, root in enumerate(leading) if low < root.real <= high]
         if rivals:
-            listing = ", ".join(f"{l} ({'Hopf, ' if root.imag else ''}growth {root.real:.3g})" for l, root in rivals[:8])
+            listing = ", ".join(
+                f"{l} ({'Hopf, ' if root.imag else ''}growth {root.real:.3g})" for l, root in rivals[:8]
+            )
             more = f" and {len(rivals) - 8} more" if len(rivals) > 8 else ""
-            messages.append(f"{state}: degree {listing}{more}; so the normal form alone may not tell what will be seen")
+            messages.append(
+                f"{state}: degree {listing}{more}; so the normal form alone may not tell what will be seen"
+            )
     return messages

@@ -50,7 +50,9 @@ class Branch:
     def amplitudes(self, epsilon: float) -> list[float]:
         """The values of s at ε, the largest in size first."""
         roots = np.roots([self.cubic, self.quadratic, epsilon])
-        return sorted((float(s.real) for s in roots if s.imag == 0 and s), key=lambda s: (-round(abs(s), 12), -s))
+        return sorted(
+            (float(s.real) for s in roots if s.imag == 0 and s), key=lambda s: (-round(abs(s), 12), -s)
+        )
 
     def state(self, s: float) -> Array:
         """The amplitudes A_-l, ..., A_l."""
@@ -72,7 +74,9 @@ class Branch:
         identity = np.eye(len(first))
         ends = [0.0, *(self.fold or ())[1:]]
         if self.quadratic:
-            ratios = np.linalg.eigvals(np.linalg.pinv(first - self.quadratic * identity) @ (self.cubic * identity - second))
+            ratios = np.linalg.eigvals(
+                np.linalg.pinv(first - self.quadratic * identity) @ (self.cubic * identity - second)
+            )
             ends += [1 / r.real for r in ratios if abs(r) > 1e-9 * abs(self.cubic / self.quadratic)]
         ends = sorted({float(f"{end:.9g}") for end in ends})
         margin = max(map(abs, ends)) or 1.0

@@ -16,7 +16,9 @@ class Crossing:
     frequency: float
 
 
-def crossings(l: int, path: list[Array], residual: Function, linearise: Callable[[Array], Linearisation]) -> list[Crossing]:
+def crossings(
+    l: int, path: list[Array], residual: Function, linearise: Callable[[Array], Linearisation]
+) -> list[Crossing]:
     """`path` holds close points of the curve `residual` = 0.
 
     The k-th largest real part of the roots is continuous along it, so each of its sign changes is a crossing.
@@ -44,7 +46,10 @@ def crossings(l: int, path: list[Array], residual: Function, linearise: Callable
 
         x, root = root_at(bracketed_root(lambda fraction: root_at(fraction)[1].real, 0.0, 1.0))
         crossing = Crossing(x, abs(root.imag))
-        if not any(np.abs(x - other.x).max() < 1e-7 and np.isclose(crossing.frequency, other.frequency) for other in found):
+        if not any(
+            np.abs(x - other.x).max() < 1e-7 and np.isclose(crossing.frequency, other.frequency)
+            for other in found
+        ):
             found.append(crossing)
     return found
 

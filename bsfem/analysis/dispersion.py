@@ -27,7 +27,9 @@ class Linearisation:
     def __init__(self, ball: Ball, z: Array) -> None:
         self.ball, self.z, self.jacobian = ball, z, ball.kinetics(z, 1)
         if not np.isfinite(self.jacobian).all():
-            raise ComputationError(f"the kinetics have no derivative at the ground state {uniform.describe(ball.model, z)}.")
+            raise ComputationError(
+                f"the kinetics have no derivative at the ground state {uniform.describe(ball.model, z)}."
+            )
 
     def matrix(self, l: int, growth: complex = 0.0) -> Array:
         """T_l(λ)."""
@@ -58,7 +60,9 @@ class Linearisation:
         rates = self._rate_scale + abs(estimate)
         for _ in range(8):
             try:
-                slope = np.trace(np.linalg.solve(self.matrix(l, growth), self.ball.transport_slopes(l, growth)[0]))
+                slope = np.trace(
+                    np.linalg.solve(self.matrix(l, growth), self.ball.transport_slopes(l, growth)[0])
+                )
             except np.linalg.LinAlgError:
                 return complex(growth)
             with np.errstate(all="ignore"):
@@ -73,7 +77,9 @@ class Linearisation:
     def roots(self, l: int, count: int = 1) -> list[complex]:
         """The leading roots, one of each complex pair."""
         values = self.estimates(l)
-        values = self.estimates(l, self.ball.basis_size(self._rate_scale + np.abs(values[: 2 * count]).max(initial=0)))
+        values = self.estimates(
+            l, self.ball.basis_size(self._rate_scale + np.abs(values[: 2 * count]).max(initial=0))
+        )
         return [self.polished(l, value) for value in values[values.imag >= 0][:count]]
 
     def paper_eigenvalues(self, l: int) -> Array | None:
@@ -102,7 +108,10 @@ class Linearisation:
     def _all_decay_from(self, l: int) -> bool:
         """A sufficient test: transport of degree l outweighs the kinetics, and it only grows with l."""
         ball = self.ball
-        loss = np.where(np.arange(ball.n) < ball.b, l / ball.radius, l * (l + 1) / ball.radius**2) * ball.diffusion
+        loss = (
+            np.where(np.arange(ball.n) < ball.b, l / ball.radius, l * (l + 1) / ball.radius**2)
+            * ball.diffusion
+        )
         bound = np.abs(self.jacobian)
         np.fill_diagonal(bound, self.jacobian.diagonal() - loss)
         # ∫|∇U|² is at least l/R times ∫U² on the surface; half of it is set aside if the bulk can grow.
@@ -118,7 +127,11 @@ class Linearisation:
     def _rate_scale(self) -> float:
         """The scale of the rates at which the kinetics can make a mode grow or turn."""
         ball, b, jacobian = self.ball, self.ball.b, self.jacobian
-        feedback = np.abs(np.linalg.eigvals(jacobian[:b, :b])).max() if b and np.triu(jacobian[:b, :b], 1).any() else 0.0
+        feedback = (
+            np.abs(np.linalg.eigvals(jacobian[:b, :b])).max()
+            if b and np.triu(jacobian[:b, :b], 1).any()
+            else 0.0
+        )
         gain = max(feedback, jacobian.diagonal()[:b].max(initial=0))
         surface = np.linalg.eigvals(jacobian[b:, b:])
         rates = [*np.abs(surface[surface.real > -np.abs(surface.imag)]), *jacobian.diagonal()[b:], 1e-300]
@@ -153,7 +166,10 @@ class Stability:
         def pairs(values: list[complex] | None) -> list[list[float]] | None:
             return None if values is None else [[value.real, value.imag] for value in values]
 
-        modes = [{**vars(m), "roots": pairs(m.roots), "paper_eigenvalues": pairs(m.paper_eigenvalues)} for m in self.modes]
+        modes = [
+            {**vars(m), "roots": pairs(m.roots), "paper_eigenvalues": pairs(m.paper_eigenvalues)}
+            for m in self.modes
+        ]
         return {**vars(self), "stable": self.stable, "modes": modes}
 
 
@@ -174,12 +190,16 @@ def stability(case: CaseLike, max_degree: int | None = None) -> Stability:
     linear = Linearisation(problem.ball, uniform.choose(model, states))
     if max_degree is None:
         leading = linear.leading_growth(12)
-        max_degree = min(max(12, *(l + 1 for l, value in enumerate(leading) if value.real > 0), 12), len(leading) - 1)
+        max_degree = min(
+            max(12, *(l + 1 for l, value in enumerate(leading) if value.real > 0), 12), len(leading) - 1
+        )
         if leading[-1].real > 0:
             log.warning(f"degree {max_degree}, the last one computed, still grows.")
     modes = []
     for l in range(max_degree + 1):
         roots, paper = linear.roots(l, 3) or [0j], linear.paper_eigenvalues(l)
-        modes.append(Mode(l, roots[0].real, abs(roots[0].imag), roots, None if paper is None else paper.tolist()))
+        modes.append(
+            Mode(l, roots[0].real, abs(roots[0].imag), roots, None if paper is None else paper.tolist())
+        )
     named = [dict(zip(model.names, z.tolist(), strict=True)) for z in states]
     return Stability(named[0], named, total_names(model), modes)

@@ -22,7 +22,9 @@ class Family:
         ball = Ball(case)
         self.indices = [ball.parameter(name) for name in ranges]
         self.names = [list(case.model.parameters)[i] for i in self.indices]
-        self.ranges = [_checked(name, between) for name, between in zip(self.names, ranges.values(), strict=True)]
+        self.ranges = [
+            _checked(name, between) for name, between in zip(self.names, ranges.values(), strict=True)
+        ]
         for index, bounds in zip(self.indices, self.ranges, strict=True):
             # At an end such as D = 0 or R = 0 the problem is singular, so stop just short of it.
             for end in (0, 1):
@@ -35,7 +37,9 @@ class Family:
         typical = case.set(dict(zip(self.names, self.values(np.full(len(own), 0.618)).tolist(), strict=True)))
         self._problem = GroundProblem(Ball(typical))
         self.n = ball.n
-        self.problem = lru_cache(maxsize=8)(lambda *places: self._problem.at(self.indices, self.values(places)))
+        self.problem = lru_cache(maxsize=8)(
+            lambda *places: self._problem.at(self.indices, self.values(places))
+        )
         for place in (1e-9, 1 - 1e-9):
             case.set(dict(zip(self.names, self.values(np.full(len(own), place)).tolist(), strict=True)))
 

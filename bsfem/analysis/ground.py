@@ -23,7 +23,9 @@ class GroundProblem:
         model = ball.model
         self._weights, self._pins = uniform.total_conditions(model)
         stated = [uniform.stated_value(species) for species in model.species]
-        self._stated = Program([sympy.nan if s is None else s for s in stated], [*model.parameter_symbols, *POSITION, TIME])
+        self._stated = Program(
+            [sympy.nan if s is None else s for s in stated], [*model.parameter_symbols, *POSITION, TIME]
+        )
         self._independent = uniform.independent_equations(ball.laws)
         self._use(ball)
 
@@ -39,12 +41,17 @@ class GroundProblem:
             offset, levels = ball.amounts(np.zeros(ball.n)), np.nan_to_num(self.levels())
             slope = np.transpose([ball.amounts(unit) - offset for unit in np.eye(ball.n)])
             self._conditions = np.vstack([self._weights @ slope, self._pins])
-            self._targets = np.append(self._weights @ (levels * ball.capacities - offset), self._pins @ levels)
+            self._targets = np.append(
+                self._weights @ (levels * ball.capacities - offset), self._pins @ levels
+            )
 
     def levels(self) -> Array:
         """The mean of each species' stated value, or nan."""
         ball = self.ball
-        if not any(species.initial.has(*POSITION) and not species.initial.has(GROUND) for species in ball.model.species):
+        if not any(
+            species.initial.has(*POSITION) and not species.initial.has(GROUND)
+            for species in ball.model.species
+        ):
             return np.array(self._stated(*ball.parameters, 0.0, 0.0, 0.0, 0.0))
         directions, weights = sphere_rule(48)
         nodes, radial = np.polynomial.legendre.leggauss(24)

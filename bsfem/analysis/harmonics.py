@@ -51,7 +51,9 @@ def rows_of(l: int) -> slice:
 
 def rms_by_degree(coefficients: Array) -> Array:
     """From real coefficients of degrees 0, 1, ... along the last axis."""
-    return np.sqrt(np.add.reduceat(coefficients**2, np.arange(math.isqrt(coefficients.shape[-1])) ** 2, axis=-1))
+    return np.sqrt(
+        np.add.reduceat(coefficients**2, np.arange(math.isqrt(coefficients.shape[-1])) ** 2, axis=-1)
+    )
 
 
 @cache
@@ -73,9 +75,14 @@ def from_amplitudes(amplitudes: Array) -> Array:
 def sphere_rule(degree: int) -> tuple[Array, Array]:
     """Directions and weights that average polynomials up to `degree` over the sphere exactly."""
     heights, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
-    z, angle = (grid.ravel() for grid in np.meshgrid(heights, 2 * np.pi * np.arange(degree + 1) / (degree + 1), indexing="ij"))
+    z, angle = (
+        grid.ravel()
+        for grid in np.meshgrid(heights, 2 * np.pi * np.arange(degree + 1) / (degree + 1), indexing="ij")
+    )
     ring = np.sqrt(1 - z**2)
-    return np.column_stack([ring * np.cos(angle), ring * np.sin(angle), z]), np.repeat(weights, degree + 1) / (2 * degree + 2)
+    return np.column_stack([ring * np.cos(angle), ring * np.sin(angle), z]), np.repeat(
+        weights, degree + 1
+    ) / (2 * degree + 2)
 
 
 @cache

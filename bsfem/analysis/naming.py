@@ -88,7 +88,9 @@ def _fit(symmetry: Symmetry, field: Array) -> tuple[float, list[Array]]:
         turns = [first * z_axis, tilt * y_axis, last * z_axis]
         pattern = _composed(l, turns) @ symmetry.pattern
         for _ in range(12):
-            step = np.linalg.lstsq((generators(l) @ pattern).T, np.sign(field @ pattern) * field, rcond=1e-8)[0]
+            step = np.linalg.lstsq((generators(l) @ pattern).T, np.sign(field @ pattern) * field, rcond=1e-8)[
+                0
+            ]
             pattern, turns = rotation(l, step) @ pattern, [step, *turns]
             if np.linalg.norm(step) < 1e-8:
                 break

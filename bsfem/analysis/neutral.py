@@ -74,7 +74,9 @@ class _Neutral:
         if self.l == 0 and not self.unit:
             matrix = problem.slope(z)
         else:
-            matrix = problem.ball.transport(self.l, 1j * self.frequency(x) or 0.0) - problem.ball.kinetics(z, 1)
+            matrix = problem.ball.transport(self.l, 1j * self.frequency(x) or 0.0) - problem.ball.kinetics(
+                z, 1
+            )
         determinant = np.linalg.det(matrix)
         return np.append(problem.residual(z), [determinant.real, determinant.imag][: 2 if self.unit else 1])
 
@@ -94,7 +96,9 @@ class _Neutral:
         return bool((gaps < 0.1 * np.linalg.norm(chords, axis=1) + 1e-6).any())
 
 
-def curves(case: CaseLike, ranges: Mapping[str, Sequence[float]], degrees: Sequence[int] = range(5)) -> Diagram:
+def curves(
+    case: CaseLike, ranges: Mapping[str, Sequence[float]], degrees: Sequence[int] = range(5)
+) -> Diagram:
     """The steady and Hopf curves of some degrees in a window, such as {"gamma": (4, 6), "delta": (0.1, 0.8)}.
 
     A closed curve is missed if it fits between the search lines, a fifth of the window apart.
@@ -117,11 +121,18 @@ def curves(case: CaseLike, ranges: Mapping[str, Sequence[float]], degrees: Seque
     growth = np.full((GRID, GRID), np.nan)
     for (i, j), x in states.items():
         with suppress(ComputationError):
-            growth[j, i] = max(root.real for root in family.linearisation(x).leading_growth(4, any_will_do=True))
+            growth[j, i] = max(
+                root.real for root in family.linearisation(x).leading_growth(4, any_will_do=True)
+            )
     return Diagram(
         family.names,
         [
-            Curve(n.l, n.kind, np.array([family.parameters(x) for x in n.path]), np.array([n.frequency(x) for x in n.path]))
+            Curve(
+                n.l,
+                n.kind,
+                np.array([family.parameters(x) for x in n.path]),
+                np.array([n.frequency(x) for x in n.path]),
+            )
             for n in found
         ],
         special,
@@ -144,7 +155,9 @@ def _ground_grid(family: Family) -> dict[tuple[int, int], Array]:
     return states
 
 
-def _seeds(family: Family, states: dict[tuple[int, int], Array], degrees: Sequence[int]) -> Iterator[_Neutral]:
+def _seeds(
+    family: Family, states: dict[tuple[int, int], Array], degrees: Sequence[int]
+) -> Iterator[_Neutral]:
     for fixed in (0, 1):
         for line in np.rint(np.array(LINES) * (GRID - 1)):
             on_line = [x for index, x in states.items() if index[fixed] == line]
@@ -183,7 +196,9 @@ def _vanishing_quadratic(neutral: _Neutral) -> Iterator[dict[str, Any]]:
             there = reduction(x)
             if abs(there.quadratic) < 1e-4 * abs(before - after):  # not a pole of the normalisation
                 usable = neutral.l <= 4 and not there.failures()
-                yield _special("a = 0", x, neutral) | {"coefficients": there.normal_form().coefficients if usable else {}}
+                yield _special("a = 0", x, neutral) | {
+                    "coefficients": there.normal_form().coefficients if usable else {}
+                }
 
 
 def _intersections(one: _Neutral, two: _Neutral) -> Iterator[dict[str, Any]]:
@@ -201,7 +216,9 @@ def _intersections(one: _Neutral, two: _Neutral) -> Iterator[dict[str, Any]]:
     for i, j in np.argwhere((s >= 0) & (s < 1) & (t >= 0) & (t < 1)):
         first, second = a[i] + s[i, j] * (a[i + 1] - a[i]), b[j] + t[i, j] * (b[j + 1] - b[j])
         if np.allclose(first[:n], second[:n], rtol=0.05, atol=0.05):  # on the same sheet of ground states
-            x = newton(lambda x: np.append(one(parts(x)[0]), two(parts(x)[1])[n:]), np.append(first, second[n:-2]))
+            x = newton(
+                lambda x: np.append(one(parts(x)[0]), two(parts(x)[1])[n:]), np.append(first, second[n:-2])
+            )
             if x is not None:
                 yield _special("crossing", parts(x)[0], one, two)
 

@@ -16,7 +16,14 @@ from typing import Self
 
 import numpy as np
 
-from bsfem.analysis.harmonics import from_amplitudes, legendre, real_harmonics, rows_of, sphere_rule, to_amplitudes
+from bsfem.analysis.harmonics import (
+    from_amplitudes,
+    legendre,
+    real_harmonics,
+    rows_of,
+    sphere_rule,
+    to_amplitudes,
+)
 from bsfem.arrays import Array
 from bsfem.errors import unknown
 
@@ -27,7 +34,11 @@ _PAPER: dict[int, dict[str, dict[tuple[int, tuple[int, ...]], float]]] = {
     1: {"a": {(0, (0, 0, 0)): 1}},
     2: {"a": {(0, (0, 0)): -1 / 2}, "b": {(0, (0, 0, 0)): -1}},
     3: {"a": {(3, (0, 0, 3)): 1 / 18, (0, (0, 0, 0)): -1 / 18}, "b": {(3, (0, 0, 3)): 1}},
-    4: {"a": {(0, (0, 0)): -1 / 18}, "b": {(4, (0, 0, 4)): 1 / 160, (0, (0, 0, 0)): -1 / 160}, "c": {(4, (0, 0, 4)): 1}},
+    4: {
+        "a": {(0, (0, 0)): -1 / 18},
+        "b": {(4, (0, 0, 4)): 1 / 160, (0, (0, 0, 0)): -1 / 160},
+        "c": {(4, (0, 0, 4)): 1},
+    },
 }
 
 
@@ -50,7 +61,9 @@ class NormalForm:
         own = values[rows_of(self.l)]
         f = x @ own
         square = values @ (weights * f * f)
-        return self.quadratic * square[rows_of(self.l)], own @ (weights * f * ((self._weights * square) @ values))
+        return self.quadratic * square[rows_of(self.l)], own @ (
+            weights * f * ((self._weights * square) @ values)
+        )
 
     def real_jacobians(self, x: Array) -> tuple[Array, Array]:
         """The Jacobians of those two terms. They are symmetric: the normal form is a gradient."""
@@ -78,9 +91,15 @@ class NormalForm:
             for first, value in zip(firsts.tolist(), values.tolist(), strict=True):
                 terms[tuple(sorted((first, m - third - first, third)))] += value
             if l % 2 == 0 and abs(m - third) <= l:
-                terms[tuple(sorted((third, m - third)))] += self.quadratic * gaunt[l // 2, l + third, l + m - third]
+                terms[tuple(sorted((third, m - third)))] += (
+                    self.quadratic * gaunt[l // 2, l + third, l + m - third]
+                )
         noise = {2: 1e-13 * abs(self.quadratic), 3: 1e-13 * np.abs(self.cubic).max()}
-        return {k: float(terms[k]) for k in sorted(terms, key=lambda k: (len(k), k)) if abs(terms[k]) > noise[len(k)]}
+        return {
+            k: float(terms[k])
+            for k in sorted(terms, key=lambda k: (len(k), k))
+            if abs(terms[k]) > noise[len(k)]
+        }
 
     @property
     def coefficients(self) -> dict[str, float]:
@@ -97,7 +116,9 @@ class NormalForm:
             raise unknown(f"coefficient for degree {self.l}:", name, current)
         units = [replace(self, quadratic=unit[0], cubic=unit[1:]).coefficients for unit in np.eye(self.l + 2)]
         matrix = np.array([[unit[name] for unit in units] for name in current])
-        change = np.linalg.lstsq(matrix, [values.get(name, value) - value for name, value in current.items()])[0]
+        change = np.linalg.lstsq(
+            matrix, [values.get(name, value) - value for name, value in current.items()]
+        )[0]
         return replace(self, quadratic=self.quadratic + change[0], cubic=self.cubic + change[1:])
 
     def text(self) -> list[str]:
@@ -105,8 +126,14 @@ class NormalForm:
         return [f"dA[{m}]/dt = eps*A[{m}]" + self._terms(m, "*A[{}]", "^{}") for m in range(self.l + 1)]
 
     def latex(self) -> list[str]:
-        lines = [rf"\dot A_{{{m}}} = \varepsilon A_{{{m}}}" + self._terms(m, r" \, A_{{{}}}", "^{{{}}}") for m in range(self.l + 1)]
-        return [re.sub(r"e([-+])0*(\d+)", lambda e: rf" \times 10^{{{e[1].strip('+')}{e[2]}}}", line) for line in lines]
+        lines = [
+            rf"\dot A_{{{m}}} = \varepsilon A_{{{m}}}" + self._terms(m, r" \, A_{{{}}}", "^{{{}}}")
+            for m in range(self.l + 1)
+        ]
+        return [
+            re.sub(r"e([-+])0*(\d+)", lambda e: rf" \times 10^{{{e[1].strip('+')}{e[2]}}}", line)
+            for line in lines
+        ]
 
     def _terms(self, m: int, factor: str, power: str) -> str:
         text = ""
@@ -130,4 +157,6 @@ def _gaunt(l: int) -> Array:
     x, weights = np.polynomial.legendre.leggauss(2 * l + 1)
     table = legendre(2 * l, x)
     pairs, sums = table[l][:, None] * table[l] * weights, np.add.outer(*[np.arange(2 * l + 1)] * 2)
-    return np.array([np.vecdot(pairs, np.pad(table[p], ((2 * l - p,) * 2, (0, 0)))[sums]) for p in range(0, 2 * l + 1, 2)])
+    return np.array(
+        [np.vecdot(pairs, np.pad(table[p], ((2 * l - p,) * 2, (0, 0)))[sums]) for p in range(0, 2 * l + 1, 2)]
+    )

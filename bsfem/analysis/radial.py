@@ -89,5 +89,3 @@ def profile(l: int, coefficients: Array, r: Array) -> Array:
         before, current = current, following / (2 * n * (n + b) * (s - 2))
         total += np.multiply.outer(coefficients[:, n], current)
     return total
-
-

@@ -100,7 +100,9 @@ class Reduction:
         scale = np.sort(rates)[1] if len(rates) > 1 else np.abs(mode.linear.jacobian).max()
         for p in range(0, 2 * mode.l + 1, 2):
             if p != mode.l and np.abs(mode.linear.estimates(p)).min(initial=np.inf) < 1e-6 * scale:
-                failures.append(f"det B_{p} = 0: degree {p} is critical too, and resonates with degree {mode.l}")
+                failures.append(
+                    f"det B_{p} = 0: degree {p} is critical too, and resonates with degree {mode.l}"
+                )
         return failures
 
     @cached_property
@@ -114,7 +116,9 @@ class Reduction:
                 # The bulk feels the mode's own quadratic drift, and v_l is orthogonal to the adjoint
                 # mode in the full inner product; T' and T'' carry the bulk's share of both.
                 matrix = np.vstack([matrix, mode.psi @ mode.slope])
-                right = np.append(forcing - q * mode.slope @ mode.phi, -q * mode.psi @ mode.curvature @ mode.phi)
+                right = np.append(
+                    forcing - q * mode.slope @ mode.phi, -q * mode.psi @ mode.curvature @ mode.phi
+                )
             if p == 0 and len(ball.laws):
                 matrix = np.vstack([matrix, ball.laws @ ball.transport_slopes(0)[0]])
                 right = np.append(right, np.zeros(len(ball.laws)))
@@ -124,7 +128,11 @@ class Reduction:
     def normal_form(self) -> NormalForm:
         mode, phi = self.mode, self.mode.phi
         direct = mode.psi @ (mode.ball.kinetics(mode.linear.z, 3) @ phi @ phi @ phi) / 6
-        return NormalForm(mode.l, self.quadratic, np.array([direct + 2 * mode.psi @ self.second @ v for v in self.corrections]))
+        return NormalForm(
+            mode.l,
+            self.quadratic,
+            np.array([direct + 2 * mode.psi @ self.second @ v for v in self.corrections]),
+        )
 
     def deviation(self, x: Array) -> Field:
         """The departure from the ground state, to second order, for the real coefficients x."""
@@ -135,5 +143,7 @@ class Reduction:
         field = mode.field(x)
         drift = -self.quadratic * field.parts[0][1]
         for p, v in zip(range(0, 2 * l + 1, 2), self.corrections, strict=True):
-            field += Field(ball, ((v, ball.interior(p, v, source=drift if p == l else None), square[rows_of(p)]),))
+            field += Field(
+                ball, ((v, ball.interior(p, v, source=drift if p == l else None), square[rows_of(p)]),)
+            )
         return field

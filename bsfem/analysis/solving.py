@@ -27,10 +27,14 @@ def differences(function: Function, x: Array, value: Array | None = None) -> Arr
     """The Jacobian by forward differences, for unknowns of order one or more."""
     value = function(x) if value is None else value
     steps = 1e-7 * np.maximum(np.abs(x), 1)
-    return np.transpose([(function(x + h * unit) - value) / h for h, unit in zip(steps, np.eye(len(x)), strict=True)])
+    return np.transpose(
+        [(function(x + h * unit) - value) / h for h, unit in zip(steps, np.eye(len(x)), strict=True)]
+    )
 
 
-def newton(function: Function, start: Array, slope: Function | Array | None = None, iterations: int = 15) -> Array | None:
+def newton(
+    function: Function, start: Array, slope: Function | Array | None = None, iterations: int = 15
+) -> Array | None:
     """A root near `start`, or None.
 
     `slope` is the Jacobian as a function. Otherwise Broyden's rule updates a matrix, which is given or
@@ -116,7 +120,9 @@ def _follow(function: Function, start: Array, direction: Array, free: int, longe
             if np.linalg.norm(guess - x) < 1e-9:
                 break
         new = on_curve(function, guess, normal, slope)
-        if new is None or np.linalg.norm(new - guess) > 0.2 * np.linalg.norm(guess - x) + (1e-6 if not points else 0):
+        if new is None or np.linalg.norm(new - guess) > 0.2 * np.linalg.norm(guess - x) + (
+            1e-6 if not points else 0
+        ):
             length /= 2
             continue
         chord = float(np.linalg.norm(new - x))
@@ -129,6 +135,9 @@ def _follow(function: Function, start: Array, direction: Array, free: int, longe
         turned = tangent(slope)
         direction = turned if turned @ direction > 0 else -turned
         # Parameters move at most `longest` a step; the other unknowns may move in proportion to their size.
-        limit = longest / np.abs(direction / np.append(2 * np.maximum(np.abs(new[:-free]), 1), np.ones(free))).max()
+        limit = (
+            longest
+            / np.abs(direction / np.append(2 * np.maximum(np.abs(new[:-free]), 1), np.ones(free))).max()
+        )
         x, length = new, min(1.6 * length, float(limit))
     return points

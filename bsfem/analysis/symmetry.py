@@ -41,7 +41,9 @@ class Symmetry:
 
 def fixed_space(l: int, generators: tuple[Element, ...]) -> Array:
     """Orthonormal rows that span the fields of degree l which the generators leave alone."""
-    moves = [(-1) ** (l * inverted) * rotation(l, np.array(v)) - np.eye(2 * l + 1) for v, inverted in generators]
+    moves = [
+        (-1) ** (l * inverted) * rotation(l, np.array(v)) - np.eye(2 * l + 1) for v, inverted in generators
+    ]
     _, values, rows = np.linalg.svd(np.vstack(moves))
     return rows[values < 1e-9]
 

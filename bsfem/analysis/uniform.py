@@ -52,7 +52,9 @@ def independent_equations(laws: Array) -> Array:
     return np.delete(np.eye(laws.shape[1]), pivots, axis=0)
 
 
-def roots(model: Model, equations: Equations, conditions: Array, targets: Array, levels: Array) -> list[Array]:
+def roots(
+    model: Model, equations: Equations, conditions: Array, targets: Array, levels: Array
+) -> list[Array]:
     """The roots of `equations` with `conditions` @ z = `targets`, the preferred one first.
 
     Newton's method runs from many starts at once, over several decades around the stated `levels`.
@@ -83,7 +85,9 @@ def _same(a: Array, b: Array) -> bool:
 def _candidates(equations: Equations, levels: Array, spread: float) -> list[Array]:
     generator, n = np.random.default_rng(0), len(levels)
     centre = np.where(np.abs(levels) > 0, np.abs(levels), 1.0)
-    z = centre * 10 ** (generator.uniform(-1, 1, (STARTS, n)) + generator.uniform(-spread, spread, (STARTS, 1)))
+    z = centre * 10 ** (
+        generator.uniform(-1, 1, (STARTS, n)) + generator.uniform(-spread, spread, (STARTS, 1))
+    )
     z[0], z[1] = np.where(np.isnan(levels), 1.0, levels), 0.0
     z[-STARTS // 5 :] *= generator.choice([-1, 1], (STARTS // 5, n))
     # Half of the starts stay positive, which keeps them clear of the poles of saturating kinetics.
@@ -101,7 +105,10 @@ def _candidates(equations: Equations, levels: Array, spread: float) -> list[Arra
                 step = (np.linalg.pinv(slopes) @ values[..., None])[..., 0]
             done = np.abs(step).max(axis=1) <= 1e-9 * np.abs(z).max(axis=1)
             settled += list(z[done])
-            z, positive = np.where(positive, np.clip(z - step, z / 10, z * 10), z - step)[~done], positive[~done]
+            z, positive = (
+                np.where(positive, np.clip(z - step, z / 10, z * 10), z - step)[~done],
+                positive[~done],
+            )
             if not len(z):
                 break
     return settled

@@ -44,7 +44,14 @@ class Case:
         timing = settings.read_time(time, model)
         shape = settings.read_geometry(geometry, model)
         geometry = {**(geometry or {}), **({"file": shape.file} if shape.file else {})}
-        tables = {"title": title, **model.tables, "geometry": geometry, "time": time, "output": output, "solver": solver}
+        tables = {
+            "title": title,
+            **model.tables,
+            "geometry": geometry,
+            "time": time,
+            "output": output,
+            "solver": solver,
+        }
         values = {
             "model": model,
             "title": "".join(c if c.isprintable() else " " for c in title),
@@ -97,7 +104,9 @@ def _change(tables: dict[str, Any], key: str, value: Any, together: Mapping[str,
     ruled_out = {
         "time.step": ("tolerance", "max_step"),
         "time.tolerance": ("step",),
-        "geometry.file": ("shape", *settings.SHAPE_KEYS, "size", "interior_size") if "file" not in target else (),
+        "geometry.file": ("shape", *settings.SHAPE_KEYS, "size", "interior_size", "grading")
+        if "file" not in target
+        else (),
         "geometry.shape": ("file", "scale", *(k for k in settings.SHAPE_KEYS if k not in kept)),
     }
     for other in ruled_out.get(key, ()):

@@ -17,7 +17,7 @@ from bsfem.stepping.schemes import SCHEMES
 
 SHAPE_KEYS = ("radius", "axes", "length")
 KEYS = {
-    "geometry": ("shape", "file", *SHAPE_KEYS, "scale", "size", "interior_size", "degree"),
+    "geometry": ("shape", "file", *SHAPE_KEYS, "scale", "size", "interior_size", "grading", "degree"),
     "time": ("end", "scheme", "step", "tolerance", "max_step", "seed"),
     "output": ("every", "checkpoint", "mode"),
     "solver": ("method",),
@@ -34,6 +34,7 @@ class Geometry:
     scale: float
     size: float | None
     interior_size: float | None
+    grading: float | None
     degree: int | None
 
 
@@ -99,7 +100,7 @@ def read_geometry(given: Table | None, model: Model) -> Geometry:
     reader = _Reader("geometry", given, model)
     shape, file, lengths = None, None, {}
     if "file" in reader.given:
-        reader.refuse(("shape", *SHAPE_KEYS), "beside geometry.file")
+        reader.refuse(("shape", *SHAPE_KEYS, "grading"), "beside geometry.file")
         name = reader.given["file"]
         if not isinstance(name, str | Path) or "\0" in str(name):
             raise InputError(f"geometry.file: expected a path in quotes, but found {excerpt(name)}.")
@@ -109,12 +110,26 @@ def read_geometry(given: Table | None, model: Model) -> Geometry:
         lengths = _lengths(reader, shape)
     degree = reader.whole("degree", 1, 3)
     size, interior = reader.positive("size"), reader.positive("interior_size")
-    return Geometry(shape, MappingProxyType(lengths), file, reader.positive("scale") or 1.0, size, interior, degree)
+    grading = reader.positive("grading")
+    if grading and not 1 <= grading <= 3:
+        raise InputError(f"geometry.grading: it must lie between 1 and 3, but is {grading:g}.")
+    return Geometry(
+        shape,
+        MappingProxyType(lengths),
+        file,
+        reader.positive("scale") or 1.0,
+        size,
+        interior,
+        grading,
+        degree,
+    )
 
 
 def _lengths(reader: _Reader, name: str) -> dict[str, Any]:
     shape = SHAPES[name]
-    reader.refuse([key for key in (*SHAPE_KEYS, "scale") if key not in shape.lengths], f"with shape = '{name}'")
+    reader.refuse(
+        [key for key in (*SHAPE_KEYS, "scale") if key not in shape.lengths], f"with shape = '{name}'"
+    )
     lengths = dict(shape.lengths)
     for key in lengths.keys() & reader.given.keys():
         source = reader.given[key]
@@ -124,25 +139,33 @@ def _lengths(reader: _Reader, name: str) -> dict[str, Any]:
             elif isinstance(source, list | tuple) and len(source) == shape.dimension:
                 lengths[key] = tuple(map(reader.number, source))
             else:
-                raise InputError(f"expected a list of {shape.dimension} semi-axes, but found {excerpt(source)}.")
+                raise InputError(
+                    f"expected a list of {shape.dimension} semi-axes, but found {excerpt(source)}."
+                )
     if name == "rod" and lengths["length"] <= 2 * lengths["radius"]:
-        raise InputError("geometry.length: it is measured from tip to tip, so it must exceed twice the radius.")
+        raise InputError(
+            "geometry.length: it is measured from tip to tip, so it must exceed twice the radius."
+        )
     return lengths
 
 
 def read_time(given: Table | None, model: Model) -> Time:
     reader = _Reader("time", given, model)
     end, step, scheme = reader.positive("end"), reader.positive("step"), reader.choice("scheme", SCHEMES)
-    tolerance, max_step = reader.positive("tolerance") or 1e-4, reader.positive("max_step")
+    tolerance, max_step = reader.positive("tolerance") or 1e-3, reader.positive("max_step")
     if step:
         reader.refuse(("tolerance", "max_step"), "beside time.step, which fixes the steps")
     elif not SCHEMES[scheme].tableau.adaptive:
-        raise InputError(f"time.step is missing: the scheme '{scheme}' has no error control, so it needs one.")
+        raise InputError(
+            f"time.step is missing: the scheme '{scheme}' has no error control, so it needs one."
+        )
     if not 1e-12 <= tolerance <= 0.1:
         raise InputError(f"time.tolerance: it must lie between 1e-12 and 0.1, but is {tolerance:g}.")
     for key, value in (("step", step), ("max_step", max_step)):
         if end and value and end / value > limits.STEPS:
-            raise InputError(f"time.{key}: it implies {end / value:.3g} steps, past the limit of {limits.STEPS:,}.")
+            raise InputError(
+                f"time.{key}: it implies {end / value:.3g} steps, past the limit of {limits.STEPS:,}."
+            )
     return Time(end, scheme, step, tolerance, max_step, reader.whole("seed", 0, 2**63 - 1) or 0)
 
 
@@ -156,7 +179,9 @@ def read_output(given: Table | None, model: Model, time: Time) -> Output:
         if time.step:
             every = float(Fraction(repr(time.step)) * max(1, round(every / time.step)))
     if time.end and every and time.end / every > limits.FRAMES:
-        raise InputError(f"output.every: it implies {time.end / every:.3g} frames, past the limit of {limits.FRAMES:,}.")
+        raise InputError(
+            f"output.every: it implies {time.end / every:.3g} frames, past the limit of {limits.FRAMES:,}."
+        )
     return Output(every, reader.positive("checkpoint") or 60.0, reader.whole("mode", 0, 12))
 
 

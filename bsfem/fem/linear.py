@@ -35,7 +35,7 @@ class Solvers:
     @property
     def capacity(self) -> int:
         """How many solvers a caller may hold at once."""
-        return 1 if self.iterative or self.system.count > ITERATIVE_FROM else 3
+        return 1 if self.iterative else min(8, 1 + ITERATIVE_FROM // self.system.count)
 
     def implicit(self, shift: float, y: Array, t: float, split: bool = False) -> "Solver":
         """A solver for  shift·M - ∂F/∂y."""
@@ -69,7 +69,9 @@ class Solvers:
         if ksp.getType() == "preonly" and ksp.pc.getType() not in _EXACT:
             ksp.setType("gmres")  # One application of an inexact preconditioner is no solve.
         if ksp.pc.getType() == "cholesky" and not ksp.getOperators()[0].isSymmetric(1e-12):
-            raise InputError("PETSC_OPTIONS asks for Cholesky, but the coupled matrix is not symmetric. Use lu.")
+            raise InputError(
+                "PETSC_OPTIONS asks for Cholesky, but the coupled matrix is not symmetric. Use lu."
+            )
         ksp.setUp()
 
     def _multigrid(self, ksp: Any) -> dict[str, Any]:
@@ -104,7 +106,9 @@ class Solver:
             self.counter.solves += 1
             self.counter.iterations += self.ksp.getIterationNumber()
         if (code := self.ksp.getConvergedReason()) < 0:
-            reasons = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+            reasons = {
+                value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+            }
             raise Diverged(f"the linear solve diverged ({reasons.get(code, code)})")
         return np.array(self._x.array_r)
 
@@ -118,7 +122,10 @@ class Solver:
 def _mumps(prefix: str) -> dict[str, Any]:
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     # METIS gives the least fill here; the extra workspace is for pivoting.
-    return {prefix + key: value for key, value in (options | {"mat_mumps_icntl_7": "5", "mat_mumps_icntl_14": "50"}).items()}
+    return {
+        prefix + key: value
+        for key, value in (options | {"mat_mumps_icntl_7": "5", "mat_mumps_icntl_14": "50"}).items()
+    }
 
 
 @contextmanager

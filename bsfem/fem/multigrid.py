@@ -23,7 +23,9 @@ def prolongations(system: System) -> list[Any]:
     for space, chain in chains.items():
         coarsest = chain[-1] if chain else space.mass
         first, last = coarsest.getOwnershipRangeColumn()
-        chain += [sparse(space.comm, last - first, np.arange(first, last)[:, None], 1.0)] * (depth - len(chain))
+        chain += [sparse(space.comm, last - first, np.arange(first, last)[:, None], 1.0)] * (
+            depth - len(chain)
+        )
     return [
         block_matrix({(i, i): (1.0, chains[space][level]) for i, space in enumerate(system.spaces)})
         for level in range(depth)

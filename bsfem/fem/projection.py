@@ -23,7 +23,9 @@ class HarmonicProjection:
         self.names = [species.name for species in system.model.surface or system.model.bulk]
         # Enough points for the highest harmonic across one cell.
         across = TOP_DEGREE * space.degree * np.sqrt(4 * np.pi / space.count)
-        points, weights = basix.make_quadrature(basix.CellType.triangle, min(2 * space.degree + 2 + int(1.5 * across), 20))
+        points, weights = basix.make_quadrature(
+            basix.CellType.triangle, min(2 * space.degree + 2 + int(1.5 * across), 20)
+        )
         values, *slopes = space.functions.element.basix_element.tabulate(1, points)[..., 0]
         cells = space.functions.dofmap.list[: space.mesh.topology.index_map(2).size_local]
         rows = la.vector(space.index_map, (TOP_DEGREE + 1) ** 2)
@@ -32,7 +34,10 @@ class HarmonicProjection:
             nodes = space.local_points[chunk := cells[start : start + 200]]
             x = values @ nodes
             # Solid angle rather than area, so that a constant has no part of higher degree.
-            angles = np.abs(np.vecdot(x, np.cross(slopes[0] @ nodes, slopes[1] @ nodes))) / np.linalg.norm(x, axis=2) ** 3
+            angles = (
+                np.abs(np.vecdot(x, np.cross(slopes[0] @ nodes, slopes[1] @ nodes)))
+                / np.linalg.norm(x, axis=2) ** 3
+            )
             harmonics = real_harmonics(TOP_DEGREE, x.reshape(-1, 3)).T.reshape(*angles.shape, -1)
             np.add.at(table, chunk, (values.T * (angles * weights / (4 * np.pi))[:, None]) @ harmonics)
         rows.scatter_reverse(la.InsertMode.add)
@@ -40,7 +45,9 @@ class HarmonicProjection:
 
     def __call__(self, y: Array) -> Array:
         system = self.system
-        return system.total((system.surface_part(y) if system.model.surface else system.traces(y)) @ self._table)
+        return system.total(
+            (system.surface_part(y) if system.model.surface else system.traces(y)) @ self._table
+        )
 
 
 class ModeProjection:
@@ -50,7 +57,9 @@ class ModeProjection:
         self.system = system
         self._ground = interpolate(system, ground_field(mode.ball, mode.linear.z))
         adjoints = (interpolate(system, mode.field(unit, adjoint=True)) for unit in np.eye(2 * mode.l + 1))
-        self._rows = np.array([system.weighted(adjoint) for adjoint in adjoints]) / system.domain.surface.measure
+        self._rows = (
+            np.array([system.weighted(adjoint) for adjoint in adjoints]) / system.domain.surface.measure
+        )
 
     def __call__(self, y: Array) -> Array:
         return self.system.total(self._rows @ (y - self._ground))

@@ -48,7 +48,9 @@ class Space:
         # Each form is integrated over its own mesh: under the parent's ds a surface gradient is wrong.
         u, v = ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)
         dx = ufl.Measure("dx", domain=mesh, metadata={"quadrature_degree": 2 * degree})
-        self.mass, self.stiffness = (self._assemble(a * dx) for a in (u * v, ufl.dot(ufl.grad(u), ufl.grad(v))))
+        self.mass, self.stiffness = (
+            self._assemble(a * dx) for a in (u * v, ufl.dot(ufl.grad(u), ufl.grad(v)))
+        )
         self.weights = np.array(self.mass.getRowSum().array)  # ∫ of each basis function
         self.measure = self.comm.allreduce(self.weights.sum())
 

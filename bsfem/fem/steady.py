@@ -21,7 +21,11 @@ def steady_state(solvers: Solvers, levels: Array) -> Array:
     start = np.repeat(on_root(system.comm, lambda: _well_mixed(system, levels)), np.diff(system.starts))
     diffusion = max(system.model.value(species.diffusion) for species in system.model.species)
     bulk, surface = system.domain.bulk, system.domain.surface
-    rates = [r for r in (system.fastest_reaction(start, 0.0), diffusion * (surface.measure / bulk.measure) ** 2) if r > 0]
+    rates = [
+        r
+        for r in (system.fastest_rate(start, 0.0), diffusion * (surface.measure / bulk.measure) ** 2)
+        if r > 0
+    ]
     # The least shift keeps the matrix regular, and the totals as they are.
     least = 1e-7 * min(rates, default=1.0)
     for shift in (least, 10 * max(rates, default=1.0)):
@@ -74,7 +78,10 @@ def _well_mixed(system: System, levels: Array) -> Array:
     def equations(z: Array) -> tuple[Array, Array]:
         values, slopes = np.zeros(z.shape), np.zeros((*z.shape, z.shape[1]))
         for x, on_surface in zip(inside, outside, strict=True):
-            for terms, point, n, weight in ((system.in_bulk, x, b, capacities[0]), (system.on_membrane, on_surface, len(levels), 1)):
+            for terms, point, n, weight in (
+                (system.in_bulk, x, b, capacities[0]),
+                (system.on_membrane, on_surface, len(levels), 1),
+            ):
                 value, slope = terms.at_rows(system.parameters, z[:, :n], point)
                 values[:, :n] += weight * value
                 slopes[:, :n, :n] += weight * slope

@@ -21,6 +21,8 @@ from bsfem.model.conservation import conserved_totals
 from bsfem.model.kinetics import bulk_terms, membrane_terms
 from bsfem.model.model import Model
 
+type Slopes = dict[tuple[int, int], Array]
+
 
 class System:
     """All calls are collective. A state is one array: this rank's nodes of each species in turn."""
@@ -38,7 +40,7 @@ class System:
         # Rows are divided by the measure per node, so that pivots and residuals do not depend on units.
         self._row_scales = [space.count / space.measure for space in self.spaces]
         flux_load = domain.trace.transposeMatMult(domain.surface.mass)
-        diffusion = [model.value(species.diffusion) for species in model.species]
+        self._diffusion = diffusion = [model.value(species.diffusion) for species in model.species]
         n, scales = len(self.spaces), self._row_scales
         self.stiffness = block_matrix(
             {(i, i): (diffusion[i] * scales[i], space.stiffness) for i, space in enumerate(self.spaces)}
@@ -71,7 +73,9 @@ class System:
     def scatter(self, fields: Sequence[Array] | None) -> Array:
         """The inverse of `gather`: rank 0 passes the fields."""
         bulk, surface = fields or (None, None)
-        return np.concatenate([self.domain.bulk.scatter(bulk).ravel(), self.domain.surface.scatter(surface).ravel()])
+        return np.concatenate(
+            [self.domain.bulk.scatter(bulk).ravel(), self.domain.surface.scatter(surface).ravel()]
+        )
 
     def total(self, local: Array, operation: Any = MPI.SUM) -> Array:
         """Reduce an array over the ranks."""
@@ -89,7 +93,9 @@ class System:
         return np.sqrt(self.total(squares) / [space.count for space in self.spaces])
 
     def integrals(self, y: Array) -> Array:
-        return self.total(np.array([space.weights @ part for space, part in zip(self.spaces, self.split(y), strict=True)]))
+        return self.total(
+            np.array([space.weights @ part for space, part in zip(self.spaces, self.split(y), strict=True)])
+        )
 
     def weighted(self, y: Array) -> Array:
         """The array whose dot product with a state z, summed over the ranks, is Σ ∫ y z."""
@@ -109,7 +115,9 @@ class System:
         self._traces.mult(self._state, self._trace_values)
         return self._trace_values.array_r.reshape(self.bulk_count, self.domain.surface.size)
 
-    def right_side(self, y: Array, t: float, source: Array | float = 0.0, extra: Array | None = None) -> Array:
+    def right_side(
+        self, y: Array, t: float, source: Array | float = 0.0, extra: Array | None = None
+    ) -> Array:
         """F(y, t) + M source + B extra. The result is overwritten by the next call."""
         bulk, membrane = self._arguments(y, t)
         terms = self._terms.array
@@ -137,25 +145,49 @@ class System:
         keys += [f"{s.key}.reaction" for s in self.model.surface]
         return [key for key, flag in zip(keys, self.total(np.array(bad)), strict=True) if flag]
 
-    def fastest_reaction(self, y: Array, t: float) -> float:
-        """A bound on the rates of the reactions at this state, in any units of concentration."""
-        slopes, n = self._slopes(y, t), len(self.spaces)
-        loops = [np.abs(v * slopes[j, i]) for (i, j), v in slopes.items() if i < n and (j, i) in slopes]
-        return float(np.sqrt(self.largest(np.array([max((np.max(v, initial=0) for v in loops), default=0)]))[0]))
+    def fastest_rate(self, y: Array, t: float, less: Slopes | None = None, split: bool = False) -> float:
+        """The fastest rate in the kinetics' Jacobian, or in its difference from the slopes `less`.
+
+        It is taken over loops of one or two species, so the units of concentration cancel.
+        """
+        b, n = self.bulk_count, len(self.spaces)
+        slopes = {
+            key: v - less[key] if less else v
+            for key, v in self.slopes(y, t).items()
+            if not (split and b <= key[0] < n)
+        }
+        rates = [
+            np.sqrt(np.abs(v * slopes[j, i])) for (i, j), v in slopes.items() if i < n and (j, i) in slopes
+        ]
+        # A flux's slope is a speed. It drains the whole bulk, or a layer as thin as diffusion lets it be.
+        per_length = self.domain.surface.measure / self.domain.bulk.measure
+        speeds = {i: np.abs(slopes[n + i, i]) for i in range(b) if (n + i, i) in slopes} if less else {}
+        rates += [speed * (per_length + speed / self._diffusion[i]) for i, speed in speeds.items()]
+        return float(self.largest(np.array([max((np.max(rate, initial=0) for rate in rates), default=0)]))[0])
 
     def matrix(self, shift: float, y: Array, t: float, split: bool = False) -> Any:
         """shift·M - ∂F/∂y at a state; with `split`, without the derivatives of the surface reactions."""
         b, n = self.bulk_count, len(self.spaces)
-        entries = {key: -slope for key, slope in self._slopes(y, t).items() if not (split and b <= key[0] < n)}
+        entries = {
+            key: -slope
+            for key, slope in self.slopes(y, t).items()
+            if np.any(slope) and not (split and b <= key[0] < n)
+        }
         for i in range(n):
             entries[i, i] = entries.get((i, i), 0.0) + shift
         first = self._state.owner_range[0]
-        own = [np.arange(first + start, first + end) for start, end in zip(self.starts, self.starts[1:], strict=False)]
+        own = [
+            np.arange(first + start, first + end)
+            for start, end in zip(self.starts, self.starts[1:], strict=False)
+        ]
         seen_from_surface = [*self._trace_columns[:b], *own[b:]]
         widths, indices, values = [], [], []
         for i in range(n + b):
             columns = own if i < b else seen_from_surface
-            used, rows = sorted(j for row, j in entries if row == i), self.spaces[i].size if i < b else self.domain.surface.size
+            used, rows = (
+                sorted(j for row, j in entries if row == i),
+                self.spaces[i].size if i < b else self.domain.surface.size,
+            )
             widths.append(np.full(rows, len(used)))
             indices.append(np.array([columns[j] for j in used]).T.ravel())
             values.append(np.array([np.broadcast_to(entries[i, j], rows) for j in used]).T.ravel())
@@ -179,7 +211,9 @@ class System:
                 change -= np.repeat(factors, np.diff(self.starts)) * np.abs(y)
 
     def mass(self) -> Any:
-        return block_matrix({(i, i): (self._row_scales[i], space.mass) for i, space in enumerate(self.spaces)})
+        return block_matrix(
+            {(i, i): (self._row_scales[i], space.mass) for i, space in enumerate(self.spaces)}
+        )
 
     def _arguments(self, y: Array, t: float) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """What the bulk terms and the membrane terms take."""
@@ -194,7 +228,7 @@ class System:
         for row, value in zip(rows, in_bulk + on_membrane, strict=True):
             row[:] = value
 
-    def _slopes(self, y: Array, t: float) -> dict[tuple[int, int], Array]:
+    def slopes(self, y: Array, t: float) -> Slopes:
         """The blocks of C. Row i < n is a species' reaction, and row n + i its flux."""
         bulk, membrane = self._arguments(y, t)
         b, n = self.bulk_count, len(self.spaces)
@@ -208,7 +242,12 @@ class System:
         """The global index in a state of given rows of the bulk space, for each bulk species."""
         bulk, states = self.domain.bulk.mass.getOwnershipRanges(), self.stiffness.getOwnershipRanges()
         owner = np.searchsorted(bulk, bulk_rows, side="right") - 1
-        return states[owner] + bulk_rows - bulk[owner] + np.outer(np.arange(self.bulk_count), np.diff(bulk)[owner])
+        return (
+            states[owner]
+            + bulk_rows
+            - bulk[owner]
+            + np.outer(np.arange(self.bulk_count), np.diff(bulk)[owner])
+        )
 
 
 def block_matrix(blocks: dict[tuple[int, int], tuple[float, Any]]) -> Any:

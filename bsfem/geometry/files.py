@@ -20,6 +20,7 @@ from bsfem.geometry.simplex import Mesh, lattice, node_order
 
 _VOLUME_READERS = {".msh": "gmsh", ".xdmf": "xdmf", ".xmf": "xdmf", ".vtu": "vtu"}
 _SURFACE_READERS = {".stl": "stl", ".off": "off", ".ply": "ply", ".obj": "obj"}
+SUFFIXES = (*_VOLUME_READERS, *_SURFACE_READERS)
 _SIMPLICES = {
     3: ("tetra", "tetra10", "tetra20", "VTK_LAGRANGE_TETRAHEDRON"),
     2: ("triangle", "triangle6", "triangle10", "VTK_LAGRANGE_TRIANGLE"),
@@ -44,14 +45,18 @@ def read_mesh(path: Path, scale: float = 1.0, size: float | None = None) -> Mesh
                 )
             mesh.points[:, 2] = 0.0
         if size:
-            log.warning(f"{path.name} is a volume mesh and is used as it is: geometry.size does not change it.")
+            log.warning(
+                f"{path.name} is a volume mesh and is used as it is: geometry.size does not change it."
+            )
         return mend_cells(mesh)
 
 
 def _read(path: Path) -> Any:
     readers = _VOLUME_READERS | _SURFACE_READERS
     if path.suffix.lower() == ".geo":
-        raise InputError("a Gmsh script can run commands, so a case cannot name one. Build it with `bsfem mesh`.")
+        raise InputError(
+            "a Gmsh script can run commands, so a case cannot name one. Build it with `bsfem mesh`."
+        )
     if path.suffix.lower() not in readers:
         raise InputError(f"this is not a mesh format that bsfem reads: {', '.join(readers)}.")
     kind = readers[path.suffix.lower()]
@@ -115,11 +120,15 @@ def _read_off(path: Path) -> Any:
         raise InputError("it is not an OFF file: it does not start with OFF.")
     counts, *rows = (line.split() for line in text[header.end() :].splitlines() if line.strip())
     vertices, faces = int(counts[0]), int(counts[1])
-    polygons = [row[1 : 1 + int(row[0])] for row in rows[vertices : vertices + faces] if len(row) > int(row[0])]
+    polygons = [
+        row[1 : 1 + int(row[0])] for row in rows[vertices : vertices + faces] if len(row) > int(row[0])
+    ]
     if len(polygons) < faces:
         raise InputError(f"it is truncated: it announces {faces} faces and holds {len(polygons)}.")
     fans = [(polygon[0], *polygon[i : i + 2]) for polygon in polygons for i in range(1, len(polygon) - 1)]
-    return meshio.Mesh(np.array([row[:3] for row in rows[:vertices]], float), [("triangle", np.array(fans, int))])
+    return meshio.Mesh(
+        np.array([row[:3] for row in rows[:vertices]], float), [("triangle", np.array(fans, int))]
+    )
 
 
 def _simplices(raw: Any, is_surface: bool) -> Mesh:
@@ -134,7 +143,9 @@ def _simplices(raw: Any, is_surface: bool) -> Mesh:
         if is_surface:
             parts += [cells[:, [0, i, i + 1]] for i in range(1, cells.shape[1] - 1)]
         elif block.type not in _SIMPLICES[dimension]:
-            raise InputError(f"it holds cells of the kind '{block.type}'; bsfem needs triangles or tetrahedra.")
+            raise InputError(
+                f"it holds cells of the kind '{block.type}'; bsfem needs triangles or tetrahedra."
+            )
         elif block.type == "tetra20":
             places = np.array([list(node) for node in _GMSH_TETRA20.split()], dtype=float) / 3
             parts.append(cells[:, np.argsort(node_order(places, 3))])

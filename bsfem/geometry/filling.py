@@ -27,7 +27,11 @@ def fill(surface: Mesh, size: float | None) -> Mesh:
     shell = components(len(points), triangles[:, [0, 1, 1, 2]].reshape(-1, 2))
     shells = [triangles[shell[triangles[:, 0]] == k] for k in range(shell.max() + 1)]
     around = [
-        [k for k, other in enumerate(shells) if other is not own and _encloses(points[other], points[own[0, 0]])]
+        [
+            k
+            for k, other in enumerate(shells)
+            if other is not own and _encloses(points[other], points[own[0, 0]])
+        ]
         for own in shells
     ]
     with mesher.session() as gmsh:
@@ -61,7 +65,9 @@ def _without_slivers(surface: Mesh) -> Mesh:
         a, b, middle = np.roll(triangles[slivers[worst]], -edge)
         triangles, count = np.delete(triangles, slivers[worst], axis=0), count + 1
         on_edge = np.isin(triangles, (a, b)).sum(axis=1) == 2
-        if on_edge.sum() == 1:  # With none or two, the sliver was a stray and the surface is whole without it.
+        if (
+            on_edge.sum() == 1
+        ):  # With none or two, the sliver was a stray and the surface is whole without it.
             halves = [np.where(triangles[on_edge] == end, middle, triangles[on_edge]) for end in (a, b)]
             triangles = np.vstack([triangles[~on_edge], *halves])
     note(count, "dropped {} degenerate triangles")
@@ -115,7 +121,9 @@ def _crossing(origin: Array, direction: Array, triangles: Array) -> Array:
     slope = np.where(transverse, slope, np.nan)
     moment = np.cross(offset, direction)
     u, v = np.vecdot(two, moment) / slope, -np.vecdot(one, moment) / slope
-    return np.where((u >= -1e-12) & (v >= -1e-12) & (u + v <= 1 + 1e-12), np.vecdot(offset, normal) / slope, np.nan)
+    return np.where(
+        (u >= -1e-12) & (v >= -1e-12) & (u + v <= 1 + 1e-12), np.vecdot(offset, normal) / slope, np.nan
+    )
 
 
 def _encloses(triangles: Array, point: Array) -> bool:

@@ -20,5 +20,7 @@ def run_recipe(script: Path) -> Mesh:
             gmsh.model.mesh.generate(dimension)
             mesh = mesher.extract(gmsh, dimension)
         if dimension == 2 and mesh.points[:, 2].any():
-            raise InputError("the script draws only a surface. Add a volume, or keep a 2D shape in the plane z = 0.")
+            raise InputError(
+                "the script draws only a surface. Add a volume, or keep a 2D shape in the plane z = 0."
+            )
         return mend_cells(mesh)

@@ -79,7 +79,9 @@ def oriented(mesh: Mesh) -> tuple[Mesh, int]:
     edges = mesh.points[mesh.corners[:, 1:], :d] - mesh.points[mesh.corners[:, :1], :d]
     inverted = np.linalg.det(edges) < 0
     mirror = node_order(barycentric(d, mesh.degree)[:, [0, *range(2, d + 1)]], mesh.degree)
-    return replace(mesh, cells=np.where(inverted[:, None], mesh.cells[:, mirror], mesh.cells)), int(inverted.sum())
+    return replace(mesh, cells=np.where(inverted[:, None], mesh.cells[:, mirror], mesh.cells)), int(
+        inverted.sum()
+    )
 
 
 def _without_flat_cells(mesh: Mesh) -> Mesh:
@@ -97,7 +99,9 @@ def _without_flat_cells(mesh: Mesh) -> Mesh:
         own = Mesh(points, Mesh(points, corners[None], mesh.dimension).facets()[0], mesh.dimension - 1)
         if covered > 0.75 * own.measures().sum():
             if mesh.degree > 1:
-                raise InputError(f"a curved cell inside it is flat, near {place(points[corners])}. Mesh it again.")
+                raise InputError(
+                    f"a curved cell inside it is flat, near {place(points[corners])}. Mesh it again."
+                )
             points, cells = _close_crack(points, cells, corners)
     return replace(mesh, points=points, cells=cells).compact()[0]
 
@@ -111,7 +115,9 @@ def _close_crack(points: Array, cells: Array, corners: Array) -> tuple[Array, Ar
         common, sides = corners[sides[0]][0], sides[1:]
     else:
         common = len(points)
-        points = np.vstack([points, np.average(points[corners[sides[0]]], axis=0, weights=dependence[sides[0]])])
+        points = np.vstack(
+            [points, np.average(points[corners[sides[0]]], axis=0, weights=dependence[sides[0]])]
+        )
     for face in (corners[side] for side in sides):
         split = np.isin(cells, face).sum(axis=1) == len(face)
         cells = np.vstack([cells[~split], *(np.where(cells[split] == v, common, cells[split]) for v in face)])

@@ -16,7 +16,7 @@ from bsfem.files import atomic, cache_folder
 from bsfem.geometry import mesher
 from bsfem.geometry.simplex import Mesh
 
-GRADING = 1.0  # growth of the cell size per unit of depth
+GROWTH = 0.7  # growth of the cell size per unit of depth
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Shape:
     lengths: Mapping[str, Any]  # the case-file keys, with their defaults
     half_widths: Callable[..., tuple[float, ...]]  # from the lengths
     draw: Callable[..., str]  # draws with Gmsh's OCC kernel; returns the depth as a formula in x, y, z
+    core: Callable[..., float] = lambda *half_widths: 0.0  # half the length of its straight part along z
 
 
 def _draw_ellipsoid(occ: Any, *axes: float) -> str:
@@ -51,7 +52,13 @@ def _draw_rod(occ: Any, _x: float, _y: float, tip: float) -> str:
 SHAPES = {
     "ball": Shape(3, {"radius": 1.0}, lambda radius: (radius,) * 3, _draw_ellipsoid),
     "ellipsoid": Shape(3, {"axes": (1.0, 1.0, 1.5)}, lambda axes: axes, _draw_ellipsoid),
-    "rod": Shape(3, {"radius": 1.0, "length": 4.0}, lambda radius, length: (radius, radius, length / 2), _draw_rod),
+    "rod": Shape(
+        3,
+        {"radius": 1.0, "length": 4.0},
+        lambda radius, length: (radius, radius, length / 2),
+        _draw_rod,
+        lambda x, y, z: z - x,
+    ),
     "disk": Shape(2, {"radius": 1.0}, lambda radius: (radius,) * 2, _draw_ellipsoid),
     "ellipse": Shape(2, {"axes": (1.5, 1.0)}, lambda axes: axes, _draw_ellipsoid),
 }
@@ -64,12 +71,20 @@ def extent(name: str, lengths: Mapping[str, Any]) -> tuple[float, float, float]:
     return min(widths), volume * sum(1 / width for width in widths), volume
 
 
-def shape_mesh(name: str, lengths: Mapping[str, Any], size: float, interior: float, degree: int) -> Mesh:
-    """Mesh a built-in shape, or fetch the mesh from the cache."""
+def shape_mesh(
+    name: str, lengths: Mapping[str, Any], size: float, interior: float, degree: int, grading: float = 1.0
+) -> Mesh:
+    """Mesh a built-in shape, or fetch the mesh from the cache.
+
+    `grading` makes the cells that many times thinner at the surface. That resolves a boundary layer with
+    no more nodes.
+    """
     shape = SHAPES[name]
     unit, area, volume = extent(name, lengths)
     size = min(size, interior, unit)
-    mesher.check_size(mesher.expected_cells(shape.dimension, area, volume, size, interior), shape.dimension, degree)
+    mesher.check_size(
+        mesher.expected_cells(shape.dimension, area, volume, size, interior), shape.dimension, degree
+    )
     # Gmsh's tolerances are absolute, so it meshes a copy whose smallest half-width is 1.
     numbers = [float(f"{n / unit:.13g}") for n in (size, min(interior, unit), *shape.half_widths(**lengths))]
     key = hashlib.sha256(repr((__version__, name, degree, numbers)).encode()).hexdigest()[:24]
@@ -81,7 +96,11 @@ def shape_mesh(name: str, lengths: Mapping[str, Any], size: float, interior: flo
         mesh = _generate(shape, degree, *numbers)
         with suppress(ComputationError), atomic(path, shared=True) as stream:
             np.savez(stream, points=mesh.points, cells=mesh.cells)
-    return replace(mesh, points=unit * mesh.points)
+    # x -> x (1 + c (1 - ρ²)) about the core, where ρ is 1 on the surface: it is smooth, and of slope 1 - 2c there.
+    core, widths = shape.core(*numbers[2:]), np.array([*numbers[2:], 1.0][:3])
+    offsets = mesh.points - np.clip(mesh.points, [0, 0, -core], [0, 0, core])
+    depth = 1 - np.sum((offsets / (widths - [0, 0, core])) ** 2, axis=1, keepdims=True)
+    return replace(mesh, points=unit * (mesh.points + (1 - 1 / grading) / 2 * depth * offsets))
 
 
 def _generate(shape: Shape, degree: int, size: float, interior: float, *half_widths: float) -> Mesh:
@@ -90,7 +109,7 @@ def _generate(shape: Shape, degree: int, size: float, interior: float, *half_wid
         depth = shape.draw(gmsh.model.occ, *half_widths)
         gmsh.model.occ.synchronize()
         field = meshing.field.add("MathEval")
-        meshing.field.setString(field, "F", f"min({interior:.12f}, {size:.12f} + {GRADING}*max(0, {depth}))")
+        meshing.field.setString(field, "F", f"min({interior:.12f}, {size:.12f} + {GROWTH}*max(0, {depth}))")
         meshing.field.setAsBackgroundMesh(field)
         gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
         gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
@@ -106,4 +125,6 @@ def _generate(shape: Shape, degree: int, size: float, interior: float, *half_wid
                 meshing.optimize("HighOrder")
             if meshing.getElementQualities(cells, "minSJ").min() > 0.02:
                 return mesher.extract(gmsh, shape.dimension)
-    raise InputError("geometry.size: curved cells of this size fold over on this shape. Choose a smaller size.")
+    raise InputError(
+        "geometry.size: curved cells of this size fold over on this shape. Choose a smaller size."
+    )

@@ -113,7 +113,9 @@ class Mesh:
     def quality(self) -> Array:
         """Each cell's measure over that of the regular simplex with its rms edge: 1 at best, 0 if flat."""
         d = self.dimension
-        regular = (self.edge_lengths() ** 2).mean(axis=1) ** (d / 2) * math.sqrt((d + 1) / 2**d) / math.factorial(d)
+        regular = (
+            (self.edge_lengths() ** 2).mean(axis=1) ** (d / 2) * math.sqrt((d + 1) / 2**d) / math.factorial(d)
+        )
         return self.measures() / np.maximum(regular, np.finfo(float).tiny)
 
     def report(self) -> dict[str, float]:
@@ -137,10 +139,19 @@ class Mesh:
         """Straight cells with each edge cut in `parts`, and the matrix from a cell's nodes to its new points."""
         d = self.dimension
         # Freudenthal's triangulation of the simplex  parts >= x1 >= ... >= xd >= 0.
-        grid = [p for p in itertools.product(range(parts + 1), repeat=d) if sorted(p, reverse=True) == list(p)]
+        grid = [
+            p for p in itertools.product(range(parts + 1), repeat=d) if sorted(p, reverse=True) == list(p)
+        ]
         index = {p: i for i, p in enumerate(grid)}
-        steps = [np.cumsum(np.eye(d + 1, d, -1, dtype=int)[:, list(p)], axis=0) for p in itertools.permutations(range(d))]
-        walks = ([index.get(tuple(corner)) for corner in start + step] for start in np.array(grid) for step in steps)
+        steps = [
+            np.cumsum(np.eye(d + 1, d, -1, dtype=int)[:, list(p)], axis=0)
+            for p in itertools.permutations(range(d))
+        ]
+        walks = (
+            [index.get(tuple(corner)) for corner in start + step]
+            for start in np.array(grid)
+            for step in steps
+        )
         small = np.array([walk for walk in walks if None not in walk])
         values = basis(self.degree, -np.diff(np.array([(parts, *p, 0) for p in grid]), axis=1) / parts)
         cells = (len(grid) * np.arange(len(self.cells))[:, None, None] + small).reshape(-1, d + 1)

@@ -20,7 +20,10 @@ class Terms:
     """
 
     def __init__(
-        self, expressions: Sequence[sympy.Expr], species: Sequence[Species], parameters: Sequence[sympy.Symbol]
+        self,
+        expressions: Sequence[sympy.Expr],
+        species: Sequence[Species],
+        parameters: Sequence[sympy.Symbol],
     ) -> None:
         self.expressions = list(expressions)
         self.symbols = [s.symbol for s in species]
@@ -93,7 +96,9 @@ def _derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
 
 
 @lru_cache(maxsize=32)
-def _terms(expressions: tuple[sympy.Expr, ...], species: tuple[Species, ...], *parameters: sympy.Symbol) -> Terms:
+def _terms(
+    expressions: tuple[sympy.Expr, ...], species: tuple[Species, ...], *parameters: sympy.Symbol
+) -> Terms:
     return Terms(expressions, species, parameters)
 
 

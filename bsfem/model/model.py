@@ -72,7 +72,9 @@ class Model:
             with located(f"parameters.{name}"):
                 expression = Scope({n: sympy.Symbol(n) for n in tables["parameters"]}, {}).parse(source)
                 if expression.free_symbols:
-                    raise InputError("a parameter is a number. Put a term that uses names under [expressions].")
+                    raise InputError(
+                        "a parameter is a number. Put a term that uses names under [expressions]."
+                    )
                 values[name] = _finite(Program([expression], [])()[0])
         object.__setattr__(self, "parameters", MappingProxyType(values))
 
@@ -112,7 +114,9 @@ class Model:
     def _species(self, domain: str, name: str, tables: Table, scope: Scope) -> Species:
         given = table(tables[domain][name], f"{domain}.{name}", SPECIES_KEYS[domain])
         if "diffusion" not in given:
-            raise InputError(f"{domain}.{name}: 'diffusion' is missing. Write diffusion = 0 if it does not move.")
+            raise InputError(
+                f"{domain}.{name}: 'diffusion' is missing. Write diffusion = 0 if it does not move."
+            )
         constants = self.parameter_symbols
         in_bulk = [*constants, *POSITION, TIME, *map(sympy.Symbol, tables["bulk"])]
         anything = [*in_bulk, *map(sympy.Symbol, tables["surface"])], "species, parameters, position and time"
@@ -158,8 +162,12 @@ def _declarations(**given: Table | None) -> dict[str, dict[str, object]]:
 
 
 def _scope(tables: Table) -> Scope:
-    symbols = {name: sympy.Symbol(name) for place in ("parameters", "bulk", "surface") for name in tables[place]}
-    return Scope(symbols, {name: (f"expressions.{name}", text) for name, text in tables["expressions"].items()})
+    symbols = {
+        name: sympy.Symbol(name) for place in ("parameters", "bulk", "surface") for name in tables[place]
+    }
+    return Scope(
+        symbols, {name: (f"expressions.{name}", text) for name, text in tables["expressions"].items()}
+    )
 
 
 def _only(expression: sympy.Expr, symbols: Iterable[sympy.Symbol], description: str) -> sympy.Expr:

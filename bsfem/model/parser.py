@@ -62,7 +62,9 @@ class Scope:
         if not isinstance(source, str):
             raise InputError(f"expected a number or an expression in quotes, but found {excerpt(source)}.")
         if len(source) > limits.EXPRESSION_LENGTH:
-            raise InputError(f"the expression is longer than the limit of {limits.EXPRESSION_LENGTH} characters.")
+            raise InputError(
+                f"the expression is longer than the limit of {limits.EXPRESSION_LENGTH} characters."
+            )
         return _Parser(plain(source), self).whole()
 
     def declares(self, name: str) -> bool:

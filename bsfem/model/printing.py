@@ -28,7 +28,9 @@ def equations(model: Model) -> list[str]:
         parts = [formula(part) for part in (s.diffusion * laplacian, s.reaction) if part != 0] or ["0"]
         lines.append(f"{s.domain + ':':9}d{s.name}/dt = {' + '.join(parts).replace('+ -', '- ')}")
         if s.domain == "bulk":
-            lines.append(f"{'flux:':9}{formula(s.diffusion * sympy.Dummy(f'd{s.name}'))}/dn = {formula(s.flux)}")
+            lines.append(
+                f"{'flux:':9}{formula(s.diffusion * sympy.Dummy(f'd{s.name}'))}/dn = {formula(s.flux)}"
+            )
     return lines
 
 

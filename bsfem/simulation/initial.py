@@ -29,20 +29,31 @@ def initial_values(case: Case, solvers: "Solvers", initial: Initial | None) -> A
     system, model = solvers.system, case.model
     if initial:
         pairs = zip(model.names, system.spaces, strict=True)
-        y = np.concatenate([np.broadcast_to(initial(name, s.points), s.size) for name, s in pairs], dtype=float)
+        y = np.concatenate(
+            [np.broadcast_to(initial(name, s.points), s.size) for name, s in pairs], dtype=float
+        )
     else:
         needed = any(species.initial.has(GROUND) for species in model.species)
         ground = _ground_state(case, solvers) if needed else np.zeros(system.size)
         y = _evaluated(system, [species.initial for species in model.species], ground)
-    for i, (species, space, values) in enumerate(zip(model.species, system.spaces, system.split(y), strict=True)):
+    for i, (species, space, values) in enumerate(
+        zip(model.species, system.spaces, system.split(y), strict=True)
+    ):
         if noise := model.value(species.noise):
             # One number for each node of the serial mesh, so that the partition plays no part.
-            values += noise * np.random.default_rng([case.time.seed, i]).standard_normal(system.domain.bulk.count)[space.nodes]
+            values += (
+                noise
+                * np.random.default_rng([case.time.seed, i]).standard_normal(system.domain.bulk.count)[
+                    space.nodes
+                ]
+            )
     for species, size in zip(model.species, system.sizes(y)[0], strict=True):
         if not np.isfinite(size):
             raise InputError(f"{species.key}.initial: it is not finite at some nodes of the mesh.")
     if keys := system.not_finite(y, 0.0):
-        raise InputError(f"{keys[0]}: at t = 0 it is not finite at some nodes. Check its divisions, roots and logarithms.")
+        raise InputError(
+            f"{keys[0]}: at t = 0 it is not finite at some nodes. Check its divisions, roots and logarithms."
+        )
     return y
 
 
@@ -66,6 +77,8 @@ def ball_and_ground(case: Case, system: "System") -> tuple[Ball, Array]:
 
 def _evaluated(system: "System", expressions: list[sympy.Expr], ground: Array) -> Array:
     inputs, y = [*system.model.parameter_symbols, *POSITION, TIME, GROUND], np.empty(system.size)
-    for expression, space, own, values in zip(expressions, system.spaces, system.split(ground), system.split(y), strict=True):
+    for expression, space, own, values in zip(
+        expressions, system.spaces, system.split(ground), system.split(y), strict=True
+    ):
         values[:] = Program([expression], inputs)(*system.parameters, *space.points.T, 0.0, own)[0]
     return y

@@ -22,7 +22,9 @@ class History:
         self.times: deque[float] = deque(() if times is None else times, SAMPLES)
         self.samples: deque[Array] = deque(() if samples is None else samples, SAMPLES)
         # Adaptive steps follow the motion; fixed ones may be far finer than it.
-        self.spacing = min((case.output.every or 0) / 8, (case.time.end or 0) / SAMPLES) if case.time.step else 0.0
+        self.spacing = (
+            min((case.output.every or 0) / 8, (case.time.end or 0) / SAMPLES) if case.time.step else 0.0
+        )
         model = case.model
         fastest = max((model.value(s.diffusion) for s in model.surface or model.bulk), default=0)
         self.natural_time = case.geometry.lengths.get("radius", 1.0) ** 2 / fastest if fastest else 1.0
@@ -39,14 +41,18 @@ class History:
         """The pattern of the first species that has one, with the dynamics and the period."""
         for i, coefficients in enumerate(self.samples[-1]):
             pattern = name_pattern(coefficients, 1e-7)
-            if pattern.symmetry == UNLISTED and np.linalg.norm(coefficients[1:]) < IMPRINT * abs(coefficients[0]):
+            if pattern.symmetry == UNLISTED and np.linalg.norm(coefficients[1:]) < IMPRINT * abs(
+                coefficients[0]
+            ):
                 pattern = name_pattern(coefficients, IMPRINT)
             if pattern.symmetry != UNIFORM:
                 break
         i = 0 if pattern.symmetry == UNIFORM else i
         times, samples = np.array(self.times), np.array(self.samples)
         sizes = np.linalg.norm(samples, axis=2).max(axis=0)
-        dynamics, period = classify(times, samples / np.where(sizes > 0, sizes, 1)[:, None], self.natural_time)
+        dynamics, period = classify(
+            times, samples / np.where(sizes > 0, sizes, 1)[:, None], self.natural_time
+        )
         return {"species": names[i], **pattern.to_dict(), "dynamics": dynamics, "period": period}
 
 
@@ -81,7 +87,10 @@ def _period(times: Array, samples: Array) -> float | None:
 
     def mismatch(lag: int, length: int) -> float:
         last = signal[:length]
-        return float(np.sum((last - signal[lag : lag + length]) ** 2) / (np.sum((last - last.mean(axis=0)) ** 2) + 1e-300))
+        return float(
+            np.sum((last - signal[lag : lag + length]) ** 2)
+            / (np.sum((last - last.mean(axis=0)) ** 2) + 1e-300)
+        )
 
     lag, best = 8, None
     while lag < len(grid) // 2 - 2:

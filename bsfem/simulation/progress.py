@@ -30,7 +30,9 @@ class Progress:
             from tqdm import tqdm
 
             layout = "t = {n:<9.5g} {percentage:3.0f}% |{bar}| {remaining} left{postfix}"
-            self.bar = tqdm(total=end, initial=start, bar_format=layout, ncols=79, nrows=24, miniters=0, leave=False)
+            self.bar = tqdm(
+                total=end, initial=start, bar_format=layout, ncols=79, nrows=24, miniters=0, leave=False
+            )
 
     def __call__(self, state: State) -> None:
         if self.bar is not None:

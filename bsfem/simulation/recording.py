@@ -46,7 +46,11 @@ class Recorder:
         if not self.writes or (self.times and t <= self.times[-1]):
             return
         statistics, harmonics = simulation.statistics(), simulation.harmonics()
-        tables = {"series": {f"{name}.{key}": value for name, row in statistics.items() for key, value in row.items()}}
+        tables = {
+            "series": {
+                f"{name}.{key}": value for name, row in statistics.items() for key, value in row.items()
+            }
+        }
         for name, x in harmonics.items():
             rms = rms_by_degree(x).tolist()
             tables.setdefault("spectrum", {}).update({f"{name}.rms{l}": value for l, value in enumerate(rms)})
@@ -87,18 +91,37 @@ class Recorder:
         progress, small = simulation.comm.bcast((checkpoint and checkpoint.progress, small))
 
         def vector(name: str) -> Array:
-            return simulation.system.scatter((stored[f"{name}_bulk"], stored[f"{name}_surface"]) if stored else None)
+            return simulation.system.scatter(
+                (stored[f"{name}_bulk"], stored[f"{name}_surface"]) if stored else None
+            )
 
-        state = State(Fraction(progress["clock"]), vector("y"), vector("rate"), small["floors"], progress["steps"], progress["rejected"])
+        state = State(
+            Fraction(progress["clock"]),
+            vector("y"),
+            vector("rate"),
+            small["floors"],
+            progress["steps"],
+            progress["rejected"],
+        )
         anchor = None if progress["anchor_time"] is None else (vector("anchor"), progress["anchor_time"])
-        simulation.state = replace(state, step=progress["step"] and Fraction(progress["step"]), anchor=anchor, is_output=progress["is_output"])
+        simulation.state = replace(
+            state,
+            step=progress["step"] and Fraction(progress["step"]),
+            anchor=anchor,
+            is_output=progress["is_output"],
+        )
         self.history = History(simulation.case, small["history_times"], small["history"])
         self.times, self.first_integrals = small["times"].tolist(), progress["first_integrals"]
 
     def summary(self) -> dict[str, Any]:
         simulation, state, case = self.simulation, self.simulation.state, self.simulation.case
         species: dict[str, dict[str, Any]] = dict(simulation.statistics())
-        summary: dict[str, Any] = {"title": case.title, "t": state.t, "steps": state.steps, "rejected_steps": state.rejected}
+        summary: dict[str, Any] = {
+            "title": case.title,
+            "t": state.t,
+            "steps": state.steps,
+            "rejected_steps": state.rejected,
+        }
         summary["species"] = species
         if harmonics := simulation.harmonics():
             self.history.add(state.t, np.array(list(harmonics.values())))
@@ -112,7 +135,10 @@ class Recorder:
                 for name, law in zip(total_names(case.model), conserved_totals(case.model), strict=True)
             ],
             "mesh": on_root(simulation.comm, lambda: simulation.mesh.report() if simulation.mesh else {})
-            | {"area": simulation.system.domain.surface.measure, "volume": simulation.system.domain.bulk.measure},
+            | {
+                "area": simulation.system.domain.surface.measure,
+                "volume": simulation.system.domain.bulk.measure,
+            },
             "solver": {
                 "unknowns": simulation.system.count,
                 "method": solvers.description,
@@ -131,11 +157,18 @@ class Recorder:
         simulation, system = self.simulation, self.simulation.system
         surface, statistics = system.domain.surface, simulation.statistics()
         spacing = (surface.measure / surface.count) ** (1 / (system.domain.dimension - 1))
-        for species, values in zip(system.model.surface, system.surface_part(simulation.state.y), strict=True):
+        for species, values in zip(
+            system.model.surface, system.surface_part(simulation.state.y), strict=True
+        ):
             row = statistics[species.name]
             gradient = np.sqrt(surface.gradient_squared(values - row["mean"]) / surface.measure)
-            if row["std"] > max(0.02 * abs(row["mean"]), 2 * system.model.value(species.noise)) and gradient * spacing > row["std"]:
-                log.warning(f"the mesh is too coarse for the final pattern of {species.name}. Use a smaller geometry.size.")
+            if (
+                row["std"] > max(0.02 * abs(row["mean"]), 2 * system.model.value(species.noise))
+                and gradient * spacing > row["std"]
+            ):
+                log.warning(
+                    f"the mesh is too coarse for the final pattern of {species.name}. Use a smaller geometry.size."
+                )
 
     @property
     def _folder(self) -> RunFolder:
@@ -147,11 +180,20 @@ def _amplitude_columns(name: str, x: Array) -> dict[str, float]:
     """The paper's A_m for m >= 0; the rest follow from A_-m = (-1)^m conj(A_m)."""
     l = len(x) // 2
     amplitudes = enumerate((to_amplitudes(l)[l:] @ x).tolist())
-    return {f"{name}.A{l}_{m}.{part}": value for m, a in amplitudes for part, value in (("re", a.real), ("im", a.imag))}
+    return {
+        f"{name}.A{l}_{m}.{part}": value
+        for m, a in amplitudes
+        for part, value in (("re", a.real), ("im", a.imag))
+    }
 
 
 def _versions() -> dict[str, str]:
     from petsc4py import PETSc
 
     modules = {name: sys.modules[name].__version__ for name in ("dolfinx", "mpi4py", "numpy", "sympy")}
-    return {"bsfem": __version__, "python": platform.python_version(), "petsc": "{}.{}.{}".format(*PETSc.Sys.getVersion()), **modules}
+    return {
+        "bsfem": __version__,
+        "python": platform.python_version(),
+        "petsc": "{}.{}.{}".format(*PETSc.Sys.getVersion()),
+        **modules,
+    }

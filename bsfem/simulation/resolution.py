@@ -22,9 +22,9 @@ from bsfem.model.parser import GROUND, POSITION, TIME
 from bsfem.model.program import Program
 
 # Cell sizes that give about 0.3%, for degree 3, in units of each length; and the factor for each degree.
-PER_WIDTH, PER_PATTERN, PER_LAYER = 0.55, 3.3, 5.0
+PER_WIDTH, PER_PATTERN, PER_LAYER = 0.55, 3.3, 5.5
 BY_DEGREE = {1: 0.18, 2: 0.55, 3: 1.0}
-MOST_SURFACE_NODES = 25_000  # for a size that the user did not choose
+MOST_SURFACE_NODES = 12_000  # for a size that the user did not choose
 SMALL_FILE = 10_000  # cells; a larger mesh file is taken to be fine enough for linear elements
 
 
@@ -33,7 +33,7 @@ class Scales:
     """The shortest lengths of a model; inf where it has none."""
 
     pattern: float  # sqrt(d / self-activation), or the width of the initial data
-    layer: float  # sqrt(D / decay) in the bulk
+    layer: float  # sqrt(D / rate) in the bulk
     structured_bulk: bool  # the interior has features of its own
 
 
@@ -57,26 +57,44 @@ def resolve(case: Case) -> tuple[dict[str, float], Mesh]:
         degree = geometry.degree or max(mesh.degree, 2 if len(mesh.cells) <= SMALL_FILE else 1)
         check_size(len(mesh.cells), mesh.dimension, degree)
         skin = mesh.boundary[0]
-        scales = length_scales(case, skin.points[:: 1 + len(skin.points) // 2000], mesh.points[:: 1 + len(mesh.points) // 2000])
+        scales = length_scales(
+            case, skin.points[:: 1 + len(skin.points) // 2000], mesh.points[:: 1 + len(mesh.points) // 2000]
+        )
         mesh, chosen = mesh.with_degree(degree), {}
     else:
         name = geometry.shape or "ball"
         shape, (width, area, _) = SHAPES[name], extent(name, geometry.lengths)
         degree = geometry.degree or (2 if geometry.size else 3)
         directions = sphere_rule(40)[0][:, : shape.dimension]
-        outline = directions / np.linalg.norm(directions, axis=1, keepdims=True) * shape.half_widths(**geometry.lengths)
+        outline = (
+            directions
+            / np.linalg.norm(directions, axis=1, keepdims=True)
+            * shape.half_widths(**geometry.lengths)
+        )
         outline = np.pad(outline, ((0, 0), (0, 3 - shape.dimension)))
-        scales = length_scales(case, outline, outline * np.random.default_rng(0).random((len(outline), 1)) ** (1 / 3))
+        scales = length_scales(
+            case, outline, outline * np.random.default_rng(0).random((len(outline), 1)) ** (1 / 3)
+        )
         # Cells are cheap in 2D.
         wanted = min(PER_WIDTH * width, PER_PATTERN * scales.pattern, PER_LAYER * scales.layer)
         wanted *= BY_DEGREE[degree] * (1 if shape.dimension == 3 else 0.4)
-        affordable = degree * (area / MOST_SURFACE_NODES) ** (1 / 2) if shape.dimension == 3 else degree * area / 1500
+        affordable = (
+            degree * (area / MOST_SURFACE_NODES) ** (1 / 2) if shape.dimension == 3 else degree * area / 1500
+        )
         # Rounded to a ladder, so that nearby parameter values share one mesh.
-        size = geometry.size or float(f"{width * 2 ** (math.floor(8 * math.log2(max(wanted, affordable) / width)) / 8):.3g}")
-        interior = geometry.interior_size or size * (1 if scales.structured_bulk else 2)
-        mesh = shape_mesh(name, geometry.lengths, size, interior, degree)
-        chosen = {"geometry.size": size, "geometry.interior_size": interior}
-    _warn(case.model, mesh, scales)
+        size = geometry.size or float(
+            f"{width * 2 ** (math.floor(8 * math.log2(max(wanted, affordable) / width)) / 8):.3g}"
+        )
+        fit = BY_DEGREE[degree]
+        interior = 2 * size if size < 2 * fit * scales.layer else min(2 * size, max(size, fit * width / 2))
+        interior = geometry.interior_size or (size if scales.structured_bulk else interior)
+        grading = (
+            geometry.grading
+            or round(min(max(min(interior, width) / (2.5 * fit * scales.layer), 1), 3) * 2) / 2
+        )
+        mesh = shape_mesh(name, geometry.lengths, size, interior, degree, grading)
+        chosen = {"geometry.size": size, "geometry.interior_size": interior, "geometry.grading": grading}
+    _warn(case.model, mesh, scales, chosen.get("geometry.grading", 1.0))
     return {"geometry.degree": degree, **chosen}, mesh
 
 
@@ -97,36 +115,58 @@ def length_scales(case: Case, outline: Array, inside: Array) -> Scales:
 
     def along(x: Array) -> Array:
         """States between the initial one and the ground state."""
-        return ground + np.linspace(0, 1, len(x))[np.arange(len(x)) * 37 % len(x), None] * (initial(x) - ground)
+        return ground + np.linspace(0, 1, len(x))[np.arange(len(x)) * 37 % len(x), None] * (
+            initial(x) - ground
+        )
 
     def data(x: Array, on_surface: bool) -> Array:
         terms, z = (membrane_terms(model), ground) if on_surface else (bulk_terms(model), ground[:b])
-        return np.hstack([initial(x)[:, b:] if on_surface else initial(x)[:, :b], terms.at_rows(parameters, np.tile(z, (len(x), 1)), x.T)[0]])
+        return np.hstack(
+            [
+                initial(x)[:, b:] if on_surface else initial(x)[:, :b],
+                terms.at_rows(parameters, np.tile(z, (len(x), 1)), x.T)[0],
+            ]
+        )
 
     with np.errstate(all="ignore"):
-        on_surface = np.nan_to_num(membrane_terms(model).at_rows(parameters, along(outline), outline.T)[1], posinf=0)
-        in_bulk = np.nan_to_num(bulk_terms(model).at_rows(parameters, along(inside)[:, :b], inside.T)[1], posinf=0, neginf=0)
+        on_surface = np.nan_to_num(
+            membrane_terms(model).at_rows(parameters, along(outline), outline.T)[1], posinf=0
+        )
+        in_bulk = np.nan_to_num(
+            bulk_terms(model).at_rows(parameters, along(inside)[:, :b], inside.T)[1], posinf=0, neginf=0
+        )
         in_bulk = in_bulk.diagonal(axis1=1, axis2=2)
         activation = np.append(in_bulk.max(axis=0), on_surface.diagonal(axis1=1, axis2=2)[:, b:].max(axis=0))
         lengths = [*np.sqrt(diffusion / activation)[(diffusion > 0) & (activation > 0)]]
-        layers = np.sqrt(diffusion[:b] / np.abs(in_bulk).max(axis=0))[diffusion[:b] > 0]
+        # The surface changes at about its rate of activation, and the bulk follows only to a depth.
+        rates = np.abs(in_bulk).max(axis=0) + max(activation.max() / 4, 0) + 1 / (case.time.end or math.inf)
+        layers = np.sqrt(diffusion[:b] / rates)[[s.flux != 0 for s in model.bulk]]
         structured = bool((activation[:b] > 0).any())
         for x, is_surface in ((outline, True), (inside, False)):
             nudge, values = 1e-6 * np.ptp(outline), data(x, is_surface)
-            steepest = np.linalg.norm([data(x + nudge * e, is_surface) - values for e in np.eye(3)], axis=0).max(axis=0)
+            steepest = np.linalg.norm(
+                [data(x + nudge * e, is_surface) - values for e in np.eye(3)], axis=0
+            ).max(axis=0)
             varying = np.ptp(values, axis=0) > 1e-9 * np.abs(values).max(axis=0)
             lengths += [*(0.3 * nudge * np.ptp(values, axis=0) / steepest)[varying]]
             structured |= not is_surface and bool(varying.any())
-    return Scales(min((x for x in lengths if x > 0), default=math.inf), min(layers, default=math.inf), structured)
+    return Scales(
+        min((x for x in lengths if x > 0), default=math.inf), min(layers, default=math.inf), structured
+    )
 
 
-def _warn(model: Model, mesh: Mesh, scales: Scales) -> None:
+def _warn(model: Model, mesh: Mesh, scales: Scales, grading: float) -> None:
     size = float(mesh.boundary[0].edge_lengths().mean())
-    for what, length, per_length in (("the pattern", scales.pattern, PER_PATTERN), ("the bulk's boundary layer", scales.layer, PER_LAYER)):
+    for what, length, per_length in (
+        ("the pattern", scales.pattern, PER_PATTERN),
+        ("the bulk's boundary layer", scales.layer, PER_LAYER * grading / 2),
+    ):
         if size > 1.7 * (enough := per_length * length * BY_DEGREE[mesh.degree]):
             log.warning(
                 f"the mesh is too coarse for {what}, whose length is about {length:.2g}: its surface cells measure "
                 f"{size:.2g}. Use cells of {enough:.2g} (geometry.size) or a higher geometry.degree."
             )
-    if mesh.dimension == 2 and (model.depends_on(POSITION[2]) or any(s.initial.has(POSITION[2]) for s in model.species)):
+    if mesh.dimension == 2 and (
+        model.depends_on(POSITION[2]) or any(s.initial.has(POSITION[2]) for s in model.species)
+    ):
         log.warning("the case uses the third coordinate, which is 0 on a 2D shape.")

@@ -92,7 +92,9 @@ def resume(
         if started:
             recorder.restore(checkpoint)
             if (case.time.end or 0) < simulation.state.t * (1 - 1e-12):
-                raise InputError(f"time.end = {case.time.end:g} lies before the checkpoint, at t = {simulation.state.t:g}.")
+                raise InputError(
+                    f"time.end = {case.time.end:g} lies before the checkpoint, at t = {simulation.state.t:g}."
+                )
         else:
             simulation._start(None)
         return job.carry_out(recorder, is_new=not started)
@@ -111,7 +113,9 @@ def _changed(before: Case, changes: Mapping[str, Any]) -> Case:
     if case.geometry != before.geometry or case.model.names != before.model.names:
         raise InputError("a resumed run keeps its mesh and its species. Start a new run to change them.")
     if case.output.mode != before.output.mode or fixed:
-        raise InputError(f"{(fixed or ['output.mode'])[0]} is settled when a run starts. Start a new run to change it.")
+        raise InputError(
+            f"{(fixed or ['output.mode'])[0]} is settled when a run starts. Start a new run to change it."
+        )
     return case
 
 
@@ -135,7 +139,14 @@ class _Job(ExitStack):
         simulation, folder, case = recorder.simulation, recorder.folder, recorder.simulation.case
         if is_new:
             recorder.write_checkpoint()
-        on_root(self.comm, lambda: folder and simulation.mesh and folder.open_series(case.to_toml(), case.model, simulation.mesh, recorder.times))
+        on_root(
+            self.comm,
+            lambda: (
+                folder
+                and simulation.mesh
+                and folder.open_series(case.to_toml(), case.model, simulation.mesh, recorder.times)
+            ),
+        )
         self.set_up = time.perf_counter()
         try:
             signalled = self._step(recorder)
@@ -143,7 +154,11 @@ class _Job(ExitStack):
             kept = ""
             with suppress(ComputationError):  # The disk may be what failed.
                 recorder.write_checkpoint()
-                kept = f" The last good state, at t = {simulation.state.t:.8g}, is kept." if recorder.writes else ""
+                kept = (
+                    f" The last good state, at t = {simulation.state.t:.8g}, is kept."
+                    if recorder.writes
+                    else ""
+                )
                 recorder.write_frame()
                 self._finish(recorder, "failed", str(error))
             raise ComputationError(f"{error}{kept}") from None
@@ -168,7 +183,9 @@ class _Job(ExitStack):
                 asked = [bool(observer(simulation)) for observer in self.observers]
                 due = time.monotonic() - saved > simulation.case.output.checkpoint
                 # Clocks and signals differ between ranks, so they decide together.
-                signalled, stopped, due = simulation.system.largest(np.array([bool(self.signals), any(asked), due]))
+                signalled, stopped, due = simulation.system.largest(
+                    np.array([bool(self.signals), any(asked), due])
+                )
                 if due:
                     recorder.write_checkpoint()
                     saved = time.monotonic()
@@ -185,7 +202,9 @@ class _Job(ExitStack):
             summary = {"status": status, "error": error} | recorder.summary()
         stepping = self.stepped - self.set_up - self.recording
         seconds = {"setup": self.set_up - self.started, "stepping": stepping, "output": self.recording}
-        summary = self.comm.bcast(summary | {"seconds": seconds, "warnings": list(dict.fromkeys(self.warnings))})
+        summary = self.comm.bcast(
+            summary | {"seconds": seconds, "warnings": list(dict.fromkeys(self.warnings))}
+        )
         on_root(self.comm, lambda: recorder.folder and recorder.folder.write_summary(summary))
         return summary
 

@@ -31,7 +31,11 @@ def runnable(case: CaseLike) -> Case:
     case = load(case)
     if case.time.end is None:
         raise InputError("time.end is missing: a simulation needs an end time.")
-    changes: dict[str, Any] = {"time.scheme": case.time.scheme, "time.seed": case.time.seed, "output.every": case.output.every}
+    changes: dict[str, Any] = {
+        "time.scheme": case.time.scheme,
+        "time.seed": case.time.seed,
+        "output.every": case.output.every,
+    }
     return case.set(changes if case.time.step else changes | {"time.tolerance": case.time.tolerance})
 
 
@@ -69,7 +73,9 @@ class Simulation:
         self.case, self.comm, self.mesh = case, comm, mesh
         self.system = System(case.model, Domain(comm, mesh))
         # A solve gives a step's change, not the state, so its error only has to stay below the step's own.
-        self.solvers = Solvers(self.system, case.solver, 1e-8 if case.time.step else min(case.time.tolerance, 1e-4))
+        self.solvers = Solvers(
+            self.system, case.solver, 1e-8 if case.time.step else min(case.time.tolerance, 1e-4)
+        )
 
     def _start(self, initial: Initial | None) -> None:
         y = initial_values(self.case, self.solvers, initial)
@@ -87,7 +93,7 @@ class Simulation:
             states = adaptive_steps(stepper, self.state, end, every, time.tolerance, time.max_step)
         yield self.state
         try:
-            for self.state in states:  # noqa: B020
+            for self.state in states:
                 yield self.state
         except ComputationError:
             stepper.close()
@@ -98,7 +104,9 @@ class Simulation:
         """For each species: min and max over the nodes; mean, std, integral; L2 norms of it and of its rate."""
         system, state = self.system, self.state
         measures = np.array([space.measure for space in system.spaces])
-        extremes = [[np.max(sign * part, initial=-np.inf) for part in system.split(state.y)] for sign in (-1, 1)]
+        extremes = [
+            [np.max(sign * part, initial=-np.inf) for part in system.split(state.y)] for sign in (-1, 1)
+        ]
         lowest, highest = system.largest(np.array(extremes))
         integrals = system.integrals(state.y)
         means = integrals / measures
@@ -112,7 +120,10 @@ class Simulation:
             "l2": np.sqrt(measures * (variances + means**2)),
             "rate_l2": np.sqrt(system.squares(state.rate)),
         }
-        return {name: {key: float(column[i]) for key, column in columns.items()} for i, name in enumerate(self.case.model.names)}
+        return {
+            name: {key: float(column[i]) for key, column in columns.items()}
+            for i, name in enumerate(self.case.model.names)
+        }
 
     def fields(self) -> dict[str, tuple[Array, Array]]:
         """On rank 0, the points and the values of each species; an empty dictionary on the other ranks."""

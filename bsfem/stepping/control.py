@@ -15,6 +15,8 @@ from bsfem.stepping.stepper import Anchor, Step, Stepper
 PATIENCE = 8  # steps that cost about as much as one factorisation
 ROUNDING = 1e-10  # a relative error that no step is asked to beat
 HUGE = 1e100
+STIFF = 2.0  # step × rate at which an explicit term nears its limit of stability
+SLOW = 0.005  # a relative change per step under which a Jacobian stays good for many steps
 
 
 def exact_time(value: float) -> Fraction:
@@ -28,25 +30,30 @@ def error_floors(sizes: Array) -> Array:
     return np.where(sizes > 0, 1e-6 * sizes, 1e-3 * min(sizes[sizes > 0], default=1e-3))
 
 
-def fixed_steps(stepper: Stepper, state: State, end: Fraction, every: Fraction, h: Fraction) -> Iterator[State]:
+def fixed_steps(
+    stepper: Stepper, state: State, end: Fraction, every: Fraction, h: Fraction
+) -> Iterator[State]:
     """Steps of size h. The first state at or after each multiple of `every` is an output. Collective."""
     slack = h / 1000
     while state.clock < end:
         target = _next_multiple(state.clock + slack, h)
         target = end if target > end - slack else target
         size = target - state.clock
+        anchor = state.anchor
+        if float(size) * stepper.explicit_rate(state.y, state.t, anchor) > STIFF / 2:
+            stepper.forget(size)
+            anchor = state.y, state.t
         try:
-            step, error, change = _measured(stepper, state, size, state.anchor)
+            step, error, _ = _measured(stepper, state, size, anchor)
         except ComputationError as cause:
-            raise _failure(stepper, state, None, str(cause), "a smaller time.step, or solver.method = 'direct'") from None
+            raise _failure(
+                stepper, state, None, str(cause), "a smaller time.step, or solver.method = 'direct'"
+            ) from None
         if not np.isfinite(error).all():
             cause_text = "the solution blew up or stopped being finite"
-            raise _failure(stepper, state, error, cause_text, "a smaller time.step, or none for adaptive steps")
-        anchor = stepper.anchor(size)
-        # An old Jacobian shows as an error of the size of the step itself.
-        if error.max() > 0.05 * change.max() + 1e-8 and _has_moved(stepper, state, anchor):
-            stepper.forget(size)
-            step, anchor = stepper.step(state.y, state.t, size), stepper.anchor(size)
+            raise _failure(
+                stepper, state, error, cause_text, "a smaller time.step, or none for adaptive steps"
+            )
         is_output = target == end or (target + slack) // every > (state.clock + slack) // every
         state = replace(_advanced(state, step, target), step=h, anchor=anchor, is_output=is_output)
         yield state
@@ -61,14 +68,15 @@ def adaptive_steps(
     small beside the step's own change, or else long stable steps would damp a small growing pattern.
     """
     top = _rung(every, min(max_step or math.inf, float(end)))
-    fine = _rung(top, min(float(top) / 64, 0.3 / (stepper.system.fastest_reaction(state.y, state.t) + 1e-300)))
+    fine = _rung(top, min(float(top) / 64, 0.3 / (stepper.system.fastest_rate(state.y, state.t) + 1e-300)))
     h = _rung(top, float(state.step)) if state.step else fine
-    exponent, failures = -1 / stepper.scheme.tableau.order, 0
+    exponent, failures, pace = -1 / stepper.scheme.tableau.order, 0, 0.0
     while state.clock < end:
         target = min(_next_multiple(state.clock, h), end)
         size, cause = target - state.clock, "the step collapsed: the solution blows up or stops being finite"
         try:
-            step, error, change = _measured(stepper, state, size)
+            whole = _wants_jacobian(stepper, state, size, pace)
+            step, error, change = _measured(stepper, state, size, (state.y, state.t) if whole else None)
         except ComputationError as failure:
             error, cause, failures = np.full(len(state.floors), np.nan), str(failure), failures + 1
         excess = np.nan_to_num(error.max() / tolerance, nan=1e4, posinf=1e4)
@@ -77,21 +85,32 @@ def adaptive_steps(
             h = _rung(top, float(size) * min(0.5, max(0.8 * excess**exponent, 1 / 64)))
             if h < 1e-11 * max(state.clock, fine / 1000) or failures > 6:
                 remedy = "checking the signs and the parameters of its equation, or a finer mesh"
-                raise _failure(stepper, state, error, cause, "solver.method = 'direct'" if failures else remedy)
+                raise _failure(
+                    stepper, state, error, cause, "solver.method = 'direct'" if failures else remedy
+                )
             state = replace(state, rejected=state.rejected + 1)
             continue
 
         failures, growth = 0, 0.8 * max(excess, 1e-12) ** exponent
         resolved = (0.3 * math.sqrt(tolerance) * change.max() + ROUNDING) / max(error.max(), 1e-300)
         growth = min(growth, max(0.9 * math.sqrt(resolved), float(fine / h)))
-        state = _advanced(state, step, target)
+        state, pace = _advanced(state, step, target), change.max() / float(size)
         if size == h:
-            h = _next_step(stepper, state, h, top, growth)
+            h = _next_step(stepper, state, h, top, growth, pace)
         state = replace(state, step=h, is_output=target == end or target % every == 0)
         yield state
 
 
-def _next_step(stepper: Stepper, state: State, h: Fraction, top: Fraction, growth: float) -> Fraction:
+def _wants_jacobian(stepper: Stepper, state: State, h: Fraction, pace: float) -> bool:
+    """Whether the nonlinear terms go into W. In fast, non-stiff motion their Jacobian would only go stale."""
+    if stepper.solvers.capacity < 4 or pace * float(h) < SLOW:
+        return True
+    return float(h) * stepper.explicit_rate(state.y, state.t) > STIFF
+
+
+def _next_step(
+    stepper: Stepper, state: State, h: Fraction, top: Fraction, growth: float, pace: float
+) -> Fraction:
     """Change rung when it is free, or when the steps taken since the last factorisation have paid for one."""
     waited = stepper.steps_since_setup
     if growth < 0.7 and (waited >= 3 or stepper.scheme.renew_always):
@@ -102,7 +121,9 @@ def _next_step(stepper: Stepper, state: State, h: Fraction, top: Fraction, growt
     rung = best
     while rung > h:
         paid = rung == best and waited >= PATIENCE - 1
-        if state.clock % rung == 0 and (free or paid or stepper.holds(rung)):
+        if state.clock % rung == 0 and (
+            free or paid or stepper.holds(rung, _wants_jacobian(stepper, state, rung, pace))
+        ):
             return rung
         rung /= 2
     if h < top and waited and waited % (5 * PATIENCE) == 0 and _has_moved(stepper, state, stepper.anchor(h)):
@@ -110,11 +131,15 @@ def _next_step(stepper: Stepper, state: State, h: Fraction, top: Fraction, growt
     return h
 
 
-def _measured(stepper: Stepper, state: State, h: Fraction, anchor: Anchor | None = None) -> tuple[Step, Array, Array]:
+def _measured(
+    stepper: Stepper, state: State, h: Fraction, anchor: Anchor | None
+) -> tuple[Step, Array, Array]:
     """A step, with each species' error and change relative to its size. A blown-up species' error is inf."""
     with np.errstate(all="ignore"):
         step = stepper.step(state.y, state.t, h, anchor)
-        before, after, error, change = stepper.system.sizes(state.y, state.y + step.change, step.error, step.change)
+        before, after, error, change = stepper.system.sizes(
+            state.y, state.y + step.change, step.error, step.change
+        )
         scale = np.max([before, after, state.floors], axis=0)
         return step, np.where(after < HUGE, error / scale, np.inf), change / scale
 
@@ -140,15 +165,21 @@ def _next_multiple(t: Fraction, h: Fraction) -> Fraction:
     return (t // h + 1) * h
 
 
-def _failure(stepper: Stepper, state: State, error: Array | None, cause: str, remedy: str) -> ComputationError:
+def _failure(
+    stepper: Stepper, state: State, error: Array | None, cause: str, remedy: str
+) -> ComputationError:
     """Name the species that is most in error, or else the one that was changing fastest."""
     system = stepper.system
     with np.errstate(all="ignore"):
         size, rate = system.sizes(state.y, state.rate)
-        blame = error if error is not None and np.isfinite(error).any() else rate / np.maximum(size, state.floors)
+        blame = (
+            error if error is not None and np.isfinite(error).any() else rate / np.maximum(size, state.floors)
+        )
         # A look a little ahead finds a term that leaves its domain, such as the root of a negative value.
         ahead = float(state.step or 0)
-        terms = system.not_finite(state.y, state.t) or system.not_finite(state.y + ahead * state.rate, state.t + ahead)
+        terms = system.not_finite(state.y, state.t) or system.not_finite(
+            state.y + ahead * state.rate, state.t + ahead
+        )
     worst = int(np.argmax(np.nan_to_num(blame, nan=np.inf)))
     if terms:
         cause += f"; {terms[0]} has no finite value"

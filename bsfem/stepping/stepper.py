@@ -24,41 +24,58 @@ class Step:
 
 
 class Stepper:
-    """Takes steps of any size. A size that was used lately costs no new factorisation. Collective."""
+    """Takes steps of any size. A size that was used lately costs no new factorisation. Collective.
+
+    W holds the diffusion and the linear terms. A step that is given an `anchor` has the whole Jacobian in
+    W instead: the one that is held for its size, or if there is none, the one at the anchor.
+    """
 
     def __init__(self, solvers: "Solvers", scheme: Scheme) -> None:
         self.solvers, self.system, self.scheme = solvers, solvers.system, scheme
         self.forced = self.system.model.depends_on(TIME)
         self.constant_jacobian = self.system.linear and not self.forced
         self.steps_since_setup = 0
-        self._held: dict[Fraction, tuple[Solver, Anchor]] = {}
+        self._origin: Anchor = np.zeros(self.system.size), 0.0  # the Jacobian here is the linear terms
+        self._linear_slopes = self.system.slopes(*self._origin)
+        self._held: dict[tuple[Fraction, bool], tuple[Solver, Anchor]] = {}
 
-    def holds(self, h: Fraction) -> bool:
-        return h in self._held
+    def holds(self, h: Fraction, whole: bool) -> bool:
+        return (h, whole and not self.constant_jacobian) in self._held
 
     def anchor(self, h: Fraction) -> Anchor | None:
-        return self._held[h][1] if h in self._held else None
+        return self._held[h, True][1] if (h, True) in self._held else None
+
+    def explicit_rate(self, y: Array, t: float, anchor: Anchor | None = None) -> float:
+        """The fastest rate in what W leaves to the explicit part."""
+        if self.constant_jacobian:
+            return 0.0
+        implicit = self.system.slopes(*anchor) if anchor else self._linear_slopes
+        return self.system.fastest_rate(y, t, implicit, self.scheme.split)
 
     def forget(self, h: Fraction) -> None:
-        """Take W afresh at the next step of this size."""
-        if h in self._held and not self.constant_jacobian:
-            self._held.pop(h)[0].close()
+        """Take the Jacobian afresh at the next step of this size."""
+        if (h, True) in self._held:
+            self._held.pop((h, True))[0].close()
 
     def close(self) -> None:
         while self._held:
             self._held.popitem()[1][0].close()
 
-    def step(self, y: Array, t: float, size: Fraction, anchor: Anchor | None = None) -> Step:
-        """If a new W is needed, it is taken at `anchor`, or else at (y, t)."""
+    def step(self, y: Array, t: float, size: Fraction, anchor: Anchor | None) -> Step:
         system, tableau, h = self.system, self.scheme.tableau, float(size)
-        solve = self._solver(size, anchor or (y, t))
+        if self.scheme.renew_always and not self.constant_jacobian:
+            self.close()
+            anchor = y, t
+        solve = self._solver(size, None if self.constant_jacobian else anchor)
         a, c, m, e = tableau.transformed
         drift = system.time_derivative(y, t) if self.forced and tableau.order > 1 else None
         k = np.empty((len(m), len(y)))
         for i in range(len(m)):
             memory = (c[i, :i] / h) @ k[:i]
             forcing = None if drift is None else sum(tableau.gamma[i]) * h * drift
-            k[i] = solve(system.right_side(y + a[i, :i] @ k[:i], t + sum(tableau.alpha[i]) * h, memory, forcing))
+            k[i] = solve(
+                system.right_side(y + a[i, :i] @ k[:i], t + sum(tableau.alpha[i]) * h, memory, forcing)
+            )
         change = m @ k
         if not self.scheme.split:
             system.remove_leak(change, y)
@@ -66,14 +83,13 @@ class Stepper:
         # The last stage's equation is M rate = F linearised about that stage, which is the new state.
         return Step(change, e @ k, k[-1] / (h * tableau.gamma[0][0]) - memory)
 
-    def _solver(self, h: Fraction, anchor: Anchor) -> "Solver":
-        if self.scheme.renew_always and not self.constant_jacobian:
-            self.close()
-        if h not in self._held:
+    def _solver(self, h: Fraction, anchor: Anchor | None) -> "Solver":
+        key = h, anchor is not None
+        if key not in self._held:
             while len(self._held) >= self.solvers.capacity:
                 self._held.pop(next(iter(self._held)))[0].close()
-            shift = 1 / (float(h) * self.scheme.tableau.gamma[0][0])
-            self._held[h] = self.solvers.implicit(shift, *anchor, split=self.scheme.split), anchor
+            shift, anchor = 1 / (float(h) * self.scheme.tableau.gamma[0][0]), anchor or self._origin
+            self._held[key] = self.solvers.implicit(shift, *anchor, split=self.scheme.split), anchor
             self.steps_since_setup = 0
-        self._held[h] = self._held.pop(h)  # the most recently used goes last
-        return self._held[h][0]
+        self._held[key] = self._held.pop(key)  # the most recently used goes last
+        return self._held[key][0]

@@ -34,7 +34,14 @@ class Checkpoint:
         mesh = self.mesh
         header = {"version": VERSION, "case": self.case, "dimension": mesh.dimension, "degree": mesh.degree}
         text = np.frombuffer(json.dumps(header | {"progress": self.progress}).encode(), dtype=np.uint8)
-        np.savez(stream, allow_pickle=False, header=text, points=mesh.points, cells=mesh.cells.astype(np.int32), **self.arrays)
+        np.savez(
+            stream,
+            allow_pickle=False,
+            header=text,
+            points=mesh.points,
+            cells=mesh.cells.astype(np.int32),
+            **self.arrays,
+        )
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
@@ -45,8 +52,19 @@ def read_checkpoint(path: Path) -> Checkpoint:
             arrays = dict(archive)
         header = json.loads(arrays.pop("header").tobytes())
         check_version(header["version"], VERSION, path)
-        mesh = Mesh(arrays.pop("points"), arrays.pop("cells").astype(np.int64), header["dimension"], header["degree"])
-        needed = {"floors", "times", "history", "history_times", "y_bulk", "y_surface", "rate_bulk", "rate_surface"}
+        mesh = Mesh(
+            arrays.pop("points"), arrays.pop("cells").astype(np.int64), header["dimension"], header["degree"]
+        )
+        needed = {
+            "floors",
+            "times",
+            "history",
+            "history_times",
+            "y_bulk",
+            "y_surface",
+            "rate_bulk",
+            "rate_surface",
+        }
         if header["progress"] and not needed <= arrays.keys():
             raise ValueError("arrays are missing")
         return Checkpoint(header["case"], mesh, header["progress"], arrays)
@@ -58,4 +76,6 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
 def check_version(found: object, newest: int, path: Path) -> None:
     if not isinstance(found, int) or found > newest:
-        raise InputError(f"{path} has format version {found}, and this bsfem reads up to {newest}. Upgrade bsfem.")
+        raise InputError(
+            f"{path} has format version {found}, and this bsfem reads up to {newest}. Upgrade bsfem."
+        )

@@ -59,7 +59,9 @@ class RunFolder:
                 )
             clashes = [file for file in folder._own_files() if file.suffix != PARTIAL]
             if clashes and not folder.held_a_run:
-                raise InputError(f"{clashes[0]} was not written by bsfem, and a run would replace it. Choose another --out.")
+                raise InputError(
+                    f"{clashes[0]} was not written by bsfem, and a run would replace it. Choose another --out."
+                )
         except InputError:
             folder.release()
             raise
@@ -124,7 +126,9 @@ class RunFolder:
             self._keep_previous = path.name == CHECKPOINTS[0]
             return checkpoint
         if faults:
-            raise InputError(f"{'; '.join(faults)}. Restore one from a backup, or run the case in {CASE} again.")
+            raise InputError(
+                f"{'; '.join(faults)}. Restore one from a backup, or run the case in {CASE} again."
+            )
         return None
 
     def starting_case(self) -> str:
@@ -139,17 +143,24 @@ class RunFolder:
         self.write_summary({"status": "running"})
         write_text(self.path / CASE, case)
         self._frames = len(times)
-        for domain, part, species in (("bulk", mesh, model.bulk), ("surface", mesh.boundary[0], model.surface)):
+        for domain, part, species in (
+            ("bulk", mesh, model.bulk),
+            ("surface", mesh.boundary[0], model.surface),
+        ):
             self._writers[domain] = vtk.FrameWriter(part), [s.name for s in species]
             entries = "".join(vtk.pvd_entry(t, frame_file(domain, i)) for i, t in enumerate(times))
             write_text(self.path / f"{domain}.pvd", vtk.PVD_HEAD + entries + vtk.PVD_TAIL)
         with writing(self.path):
             (self.path / "fields").mkdir(exist_ok=True)
-            for table in (self.path / f"{name}.csv" for name in TABLES if (self.path / f"{name}.csv").exists()):
+            for table in (
+                self.path / f"{name}.csv" for name in TABLES if (self.path / f"{name}.csv").exists()
+            ):
                 with table.open("r+b") as stream:
                     stream.truncate(sum(len(stream.readline()) for _ in range(1 + len(times))))
             for file in self._own_files():
-                if file.suffix == PARTIAL or ((frame := _FRAME.fullmatch(file.name)) and int(frame[1]) >= len(times)):
+                if file.suffix == PARTIAL or (
+                    (frame := _FRAME.fullmatch(file.name)) and int(frame[1]) >= len(times)
+                ):
                     file.unlink()
 
     def add_frame(self, t: float, fields: Sequence[Array], tables: Mapping[str, Mapping[str, float]]) -> None:
@@ -158,7 +169,9 @@ class RunFolder:
             with atomic(self.path / frame_file(domain, self._frames)) as stream:
                 stream.write(writer(dict(zip(names, values, strict=True))))
         for domain in self._writers:
-            append(self.path / f"{domain}.pvd", vtk.pvd_entry(t, frame_file(domain, self._frames)), vtk.PVD_TAIL)
+            append(
+                self.path / f"{domain}.pvd", vtk.pvd_entry(t, frame_file(domain, self._frames)), vtk.PVD_TAIL
+            )
         for name, row in tables.items():
             path, line = self.path / f"{name}.csv", ",".join(map(repr, [t, *row.values()])) + "\n"
             append(path, line) if path.exists() else write_text(path, csv_text([["t", *row]]) + line)
@@ -179,8 +192,17 @@ class RunFolder:
         return False
 
     def _own_files(self) -> Iterator[Path]:
-        names = ["bulk.pvd", "surface.pvd", *(f"{name}.csv" for name in TABLES), *CHECKPOINTS[::-1], CASE, SUMMARY]
+        names = [
+            "bulk.pvd",
+            "surface.pvd",
+            *(f"{name}.csv" for name in TABLES),
+            *CHECKPOINTS[::-1],
+            CASE,
+            SUMMARY,
+        ]
         names = [*(f"plots/{name}" for name in PICTURES), *names]
-        frames = (f for f in (self.path / "fields").glob("*") if _FRAME.fullmatch(f.name.removesuffix(PARTIAL)))
+        frames = (
+            f for f in (self.path / "fields").glob("*") if _FRAME.fullmatch(f.name.removesuffix(PARTIAL))
+        )
         named = (self.path / (name + ending) for name in names for ending in (PARTIAL, ""))
         return (file for file in [*frames, *named] if file.is_file())

@@ -30,7 +30,9 @@ class Run:
     @cached_property
     def times(self) -> Array:
         collection = self.path / "surface.pvd"
-        return np.array(re.findall(r'timestep="([^"]+)"', collection.read_text()) if collection.exists() else [], float)
+        return np.array(
+            re.findall(r'timestep="([^"]+)"', collection.read_text()) if collection.exists() else [], float
+        )
 
     def table(self, name: str = "series") -> dict[str, Array]:
         """The columns of a CSV file: "series", and on a ball "spectrum", "amplitudes" and "mode"."""
@@ -39,14 +41,22 @@ class Run:
             raise unknown("table", name, present)
         header, *rows, _ = (self.path / f"{name}.csv").read_text(encoding="utf-8").split("\n")
         names = header.split(",")
-        return dict(zip(names, np.array([row.split(",") for row in rows], float).reshape(-1, len(names)).T, strict=True))
+        return dict(
+            zip(
+                names,
+                np.array([row.split(",") for row in rows], float).reshape(-1, len(names)).T,
+                strict=True,
+            )
+        )
 
     def amplitudes(self, species: str, l: int) -> Array:
         """The paper's A_-l, ..., A_l (columns) at each time. The species "mode" gives the adjoint projection."""
         table = self.table("amplitudes" if species in self.case.model.names else "mode")
         if f"{species}.A{l}_0.re" not in table:
             raise InputError(f"{self.path} holds no amplitudes of degree {l} for '{species}'.")
-        upper = np.transpose([table[f"{species}.A{l}_{m}.re"] + 1j * table[f"{species}.A{l}_{m}.im"] for m in range(l + 1)])
+        upper = np.transpose(
+            [table[f"{species}.A{l}_{m}.re"] + 1j * table[f"{species}.A{l}_{m}.im"] for m in range(l + 1)]
+        )
         return np.hstack([((-1) ** np.arange(l + 1) * upper.conj())[:, :0:-1], upper])
 
     def bulk(self, frame: int = -1) -> Any:

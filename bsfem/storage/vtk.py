@@ -44,7 +44,10 @@ class FrameWriter:
         """Species' names hold only letters, digits and underscores, so they need no escaping."""
         arrays = "".join(_array(name, "Float64", values) for name, values in fields.items())
         first = f' Scalars="{next(iter(fields))}"' if fields else ""
-        return self._head + f"<PointData{first}>\n{arrays}</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n".encode()
+        return (
+            self._head
+            + f"<PointData{first}>\n{arrays}</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n".encode()
+        )
 
 
 def _array(name: str, kind: str, values: Array, components: int = 1) -> str:

@@ -1,0 +1,5 @@
+"""`python -m bsfem` is the `bsfem` command."""
+
+from bsfem.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,190 @@
+"""The commands and their options."""
+
+import argparse
+import re
+from typing import Any
+
+from bsfem import __version__
+
+COLLECTIVE = ("run", "resume", "verify", "sweep", "doctor")  # the commands in which every rank takes part
+
+
+def parser() -> argparse.ArgumentParser:
+    layout: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    top = argparse.ArgumentParser(
+        prog="bsfem",
+        description="Simulate and analyse bulk-surface reaction-diffusion systems.",
+        epilog="example:\n  mpirun -n 2 bsfem run brusselator-2 --out results/two-spots\n\n"
+        "Exit status: 0 success, 2 bad input, 1 a failed computation or check.",
+        **layout,
+    )
+    top.add_argument("--version", action="version", version=f"bsfem {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, job: str, example: str, takes: str = "", out: str = "") -> Any:
+        sub = commands.add_parser(
+            name,
+            help=job,
+            description=f"{job[0].upper()}{job[1:]}.",
+            epilog=f"example:\n  bsfem {name} {example}",
+            **layout,
+        )
+        sub._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-3 is a number, not an option
+        if "case" in takes:
+            sub.add_argument("case", metavar="CASE", help="a case file, or a name from `bsfem cases`")
+        if "folder" in takes:
+            sub.add_argument("folder", metavar="DIR", help="a run folder")
+        if "set" in takes:
+            sub.add_argument(
+                "--set",
+                action="append",
+                default=[],
+                metavar="KEY=VALUE",
+                help="change a parameter (gamma=4.8) or any key (time.end=20); repeatable",
+            )
+        if out:
+            sub.add_argument("--out", metavar="PATH", help=out)
+        sub.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+        return sub.add_argument
+
+    def point_options(add: Any, required: bool, defaults: tuple[str, str, str] = ("", "", "")) -> None:
+        add(
+            "--degree",
+            type=int,
+            required=required,
+            metavar="L",
+            help="the spherical-harmonic degree" + defaults[0],
+        )
+        add("--vary", required=required, metavar="NAME", help="the parameter" + defaults[1])
+        add(
+            "--between",
+            type=float,
+            nargs=2,
+            required=required,
+            metavar=("LO", "HI"),
+            help="its range" + defaults[2],
+        )
+
+    add = command(
+        "run",
+        "simulate a case, also under mpirun",
+        "brusselator-2 --set time.end=20 --out results/short",
+        "case set",
+        "the run folder (default: results/CASE)",
+    )
+    add("--overwrite", action="store_true", help="replace an earlier run in the folder; other files stay")
+    command("resume", "go on with a run from its checkpoint", "results/short --set time.end=40", "folder set")
+
+    add = command(
+        "stability",
+        "find the ground state and its growth rates (ball only)",
+        "brusselator-1 --set gamma=4.8",
+        "case set",
+    )
+    add("--max-degree", type=int, metavar="L", help="default: 12, or past the last degree that grows")
+
+    add = command(
+        "onset",
+        "find bifurcation points and their normal forms (ball only)",
+        "brusselator-3 --degree 3 --vary gamma --between 4 6",
+        "case set",
+    )
+    point_options(add, required=True)
+    add("--equations", choices=("text", "latex"), help="also print the amplitude equations")
+
+    add = command(
+        "curves",
+        "trace neutral curves in two parameters (ball only)",
+        "brusselator-1 --vary gamma 4 6 --vary delta 0.15 0.8",
+        "case set",
+        "the folder for curves.csv and curves.png (default: results/CASE-curves)",
+    )
+    add(
+        "--vary",
+        action="append",
+        nargs=3,
+        required=True,
+        metavar=("NAME", "LO", "HI"),
+        help="a parameter and its range; give two",
+    )
+    add("--degrees", type=int, nargs="+", default=range(5), metavar="L", help="default: 0 1 2 3 4")
+
+    add = command(
+        "verify",
+        "check a normal form's prediction against simulation (ball only)",
+        "brusselator-1 --degree 1 --vary gamma --between 4 5",
+        "case set",
+        "the folder for the table, JSON and diagram (default: results/CASE-verify)",
+    )
+    point_options(
+        add,
+        False,
+        (
+            " (default: the one that grows fastest)",
+            " (default: the first)",
+            " (default: 0.5 to 1.5 times its value)",
+        ),
+    )
+    add(
+        "--distances",
+        type=float,
+        nargs="+",
+        metavar="D",
+        help="from onset, in the parameter (default: three small ones)",
+    )
+    add(
+        "--coefficient",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="test another value of a, b, c or C11; repeatable",
+    )
+    add("--no-noise", action="store_true", help="leave out the run that starts from noise")
+
+    add = command(
+        "sweep",
+        "run a grid of parameters and seeds; give it again to resume",
+        "brusselator-2 --grid gamma=4.6,5 --grid delta=0.3:0.5:3 --seeds 0 1",
+        "case set",
+        "the sweep's folder (default: results/CASE-sweep)",
+    )
+    add(
+        "--grid",
+        action="append",
+        default=[],
+        metavar="KEY=VALUES",
+        help="a list A,B,C or an even spread LO:HI:COUNT; repeatable",
+    )
+    add("--seeds", type=int, nargs="+", metavar="N", help="default: the case's seed")
+
+    add = command(
+        "plot",
+        "draw pictures and an animation of a run",
+        "results/short --time 10",
+        "folder",
+        "the folder for the pictures (default: DIR/plots)",
+    )
+    add("--time", type=float, metavar="T", help="draw the frame nearest this time (default: the last)")
+    add("--no-animation", action="store_true", help="draw the still pictures only")
+
+    add = command(
+        "mesh",
+        "build a mesh from a Gmsh script, a mesh file or a case, and report on it",
+        "meshes/budding-yeast.geo --out results/yeast.vtu",
+        "set",
+        "save the mesh as .vtu (default for a script: results/NAME.vtu)",
+    )
+    add(
+        "source",
+        metavar="SOURCE",
+        help="a .geo script, which is RUN and must be trusted; a mesh file; or a case",
+    )
+    add("--scale", type=float, default=1.0, help="multiply a file's or a script's coordinates by this")
+
+    command("cases", "list the built-in cases", "--json")
+    add = command("new", "write a commented case file to edit", "my-model.toml --from cdc42")
+    add("file", metavar="FILE", nargs="?", default="case.toml", help="default: case.toml")
+    add("--from", dest="source", metavar="CASE", help="start from this case instead of the template")
+    command("show", "print a case's equations as understood, with the conserved totals", "cdc42", "case set")
+    command("doctor", "check DOLFINx, the compiler and MPI; also run it under mpirun", "--json")
+    return top

@@ -1,0 +1,215 @@
+"""One function for each command. Each imports only what it needs, to start quickly."""
+
+import tomllib
+from argparse import Namespace
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import bsfem
+from bsfem import limits
+from bsfem.cli import reports
+from bsfem.errors import InputError, excerpt
+from bsfem.files import atomic, csv_text, make_folder, write_text
+
+if TYPE_CHECKING:
+    from bsfem.case.case import Case
+
+
+@dataclass(frozen=True)
+class Reply:
+    data: dict[str, Any]
+    text: str
+    status: int = 0
+
+
+def run(arguments: Namespace) -> Reply:
+    out = _out(arguments)
+    summary = bsfem.run(_case(arguments), out, overwrite=arguments.overwrite)
+    return Reply(summary | {"folder": out}, reports.run(summary, out))
+
+
+def resume(arguments: Namespace) -> Reply:
+    summary = bsfem.resume(arguments.folder, _changes(arguments))
+    return Reply(summary | {"folder": arguments.folder}, reports.run(summary, arguments.folder))
+
+
+def stability(arguments: Namespace) -> Reply:
+    data = bsfem.analysis.stability(_case(arguments), arguments.max_degree).to_dict()
+    return Reply(data, reports.stability(data))
+
+
+def onset(arguments: Namespace) -> Reply:
+    found = bsfem.analysis.onset(_case(arguments), arguments.degree, arguments.vary, arguments.between)
+    points = [point.to_dict() for point in found]
+    text = "\n\n".join(reports.point(point, arguments.equations) for point in points)
+    return Reply({"points": points}, text or f"Degree {arguments.degree} has no bifurcation in this range.")
+
+
+def curves(arguments: Namespace) -> Reply:
+    from bsfem.plots.theory import curves_figure
+
+    case = _case(arguments)
+    ranges = {name: [_number(end, "--vary") for end in ends] for name, *ends in arguments.vary}
+    diagram = bsfem.analysis.curves(case, ranges, arguments.degrees)
+    folder = make_folder(_out(arguments, "-curves"))
+    write_text(folder / "curves.csv", csv_text(diagram.rows()))
+    files = [str(folder / "curves.csv"), str(curves_figure(diagram, case.title, folder / "curves.png"))]
+    data = diagram.to_dict() | {"files": files}
+    return Reply(data, reports.curves(data))
+
+
+def verify(arguments: Namespace) -> Reply:
+    out = _out(arguments, "-verify")
+    result = bsfem.verify(
+        _case(arguments),
+        arguments.degree,
+        arguments.vary,
+        arguments.between,
+        distances=arguments.distances,
+        coefficients={
+            k: _number(v, "--coefficient") for k, v in _pairs(arguments.coefficient, "--coefficient")
+        },
+        from_noise=not arguments.no_noise,
+        out=out,
+    )
+    data = result.to_dict() | {"folder": out}
+    return Reply(data, reports.verification(data), 0 if result.passed else 1)
+
+
+def sweep(arguments: Namespace) -> Reply:
+    out, grid = (
+        _out(arguments, "-sweep"),
+        {key: _values(text) for key, text in _pairs(arguments.grid, "--grid")},
+    )
+    rows = bsfem.sweep(_case(arguments), grid, out, seeds=arguments.seeds)
+    text = reports.table(rows, [*grid, "seed", "status", "l", "symmetry", "dynamics"])
+    status = 0 if any(row["status"] == "finished" for row in rows) else 1
+    return Reply({"points": rows, "folder": out}, f"{text}\nWrote sweep.csv and sweep.png in {out}", status)
+
+
+def plot(arguments: Namespace) -> Reply:
+    files = bsfem.plot(
+        arguments.folder, arguments.out, time=arguments.time, animation=not arguments.no_animation
+    )
+    return Reply({"files": list(map(str, files))}, "\n".join(map(str, files)))
+
+
+def mesh(arguments: Namespace) -> Reply:
+    from bsfem.geometry.files import SUFFIXES, read_mesh
+    from bsfem.geometry.recipes import run_recipe
+    from bsfem.simulation.resolution import resolve
+    from bsfem.storage.vtk import FrameWriter
+
+    source, out = Path(arguments.source), arguments.out
+    is_case = source.suffix.lower() not in (".geo", *SUFFIXES)
+    if out and (Path(out).suffix != ".vtu" or Path(out).resolve() == source.resolve()):
+        raise InputError(f"--out must name a .vtu file other than the source, but is {excerpt(out)}.")
+    if not 0 < arguments.scale < float("inf") or (arguments.scale != 1 if is_case else arguments.set):
+        raise InputError("--scale takes a positive number and is for files and scripts; --set is for cases.")
+    if is_case:
+        built = resolve(bsfem.load(arguments.source, _changes(arguments)))[1]
+    elif source.suffix.lower() == ".geo":
+        built, out = run_recipe(source), out or f"results/{source.stem}.vtu"
+        built = replace(built, points=arguments.scale * built.points)
+    else:
+        built = read_mesh(source, arguments.scale)
+    if out:
+        with atomic(make_folder(Path(out).parent) / Path(out).name) as stream:
+            stream.write(FrameWriter(built)({}))
+    data: dict[str, Any] = built.report() | ({"file": out} if out else {})
+    return Reply(data, "\n".join(f"{key:15}{reports.cell(value)}" for key, value in data.items()))
+
+
+def cases(_: Namespace) -> Reply:
+    from bsfem.case.loading import builtin_cases
+
+    rows = [{"name": name, "title": bsfem.load(path).title} for name, path in builtin_cases().items()]
+    return Reply({"cases": rows}, reports.table(rows))
+
+
+def new(arguments: Namespace) -> Reply:
+    from bsfem.case.loading import TEMPLATE
+
+    path = Path(arguments.file)
+    if path.exists():
+        raise InputError(f"{path} exists already. Choose another name.")
+    text = (
+        bsfem.load(arguments.source).to_toml() if arguments.source else TEMPLATE.read_text(encoding="utf-8")
+    )
+    write_text(make_folder(path.parent) / path.name, text)
+    return Reply({"file": str(path)}, f"Wrote {path}. Edit it, and check it with: bsfem show {path}")
+
+
+def show(arguments: Namespace) -> Reply:
+    from bsfem.analysis.ball import outside_theory
+    from bsfem.model.printing import equations, formula, total_names
+
+    case = _case(arguments)
+    data = {
+        "title": case.title,
+        "equations": equations(case.model),
+        "parameters": dict(case.model.parameters),
+        "initial": {s.name: formula(s.initial) for s in case.model.species},
+        "noise": {s.name: case.model.value(s.noise) for s in case.model.species},
+        "conserved": total_names(case.model),
+        "geometry": {"file": str(case.geometry.file)}
+        if case.geometry.file
+        else {"shape": case.geometry.shape, **case.geometry.lengths},
+        "outside_theory": outside_theory(case),
+    }
+    return Reply(data, reports.case(data))
+
+
+def doctor(_: Namespace) -> Reply:
+    from bsfem.cli.doctor import examine
+
+    checks = examine()
+    healthy = all(check["ok"] for check in checks)
+    lines = (f"{'ok' if c['ok'] else 'FAIL':6}{c['check']:10}{c['detail']}" for c in checks)
+    return Reply({"ok": healthy, "checks": checks}, "\n".join(lines), 0 if healthy else 1)
+
+
+def _case(arguments: Namespace) -> "Case":
+    return bsfem.load(arguments.case, _changes(arguments))
+
+
+def _out(arguments: Namespace, ending: str = "") -> str:
+    return str(arguments.out or Path("results", Path(arguments.case).stem + ending))
+
+
+def _pairs(items: list[str], option: str) -> list[tuple[str, str]]:
+    for item in items:
+        if "=" not in item:
+            raise InputError(f"{option} takes KEY=VALUE, but got {excerpt(item)}.")
+    return [(key.strip(), value.strip()) for key, _, value in (item.partition("=") for item in items)]
+
+
+def _changes(arguments: Namespace) -> dict[str, Any]:
+    """A value is a TOML number, list or string if it reads as one, and otherwise the text itself."""
+    changes: dict[str, Any] = {}
+    for key, text in _pairs(arguments.set, "--set"):
+        changes[key] = text
+        if key != "title" and "\n" not in text:
+            with suppress(ValueError, RecursionError):
+                changes[key] = tomllib.loads(f"value = {text}")["value"]
+    return changes
+
+
+def _number(text: str, option: str) -> float:
+    try:
+        return float(text.replace("−", "-"))
+    except ValueError:
+        raise InputError(f"{option}: {excerpt(text)} is not a number.") from None
+
+
+def _values(text: str) -> list[float]:
+    if ":" not in text:
+        return [_number(part, "--grid") for part in text.split(",")]
+    low, high, count = [_number(part, "--grid") for part in (*text.split(":", 2), "nan")][:3]
+    if not (2 <= count <= limits.SWEEP_POINTS and count.is_integer()):
+        raise InputError(
+            f"--grid: write {excerpt(text)} as LO:HI:COUNT, with a count from 2 to {limits.SWEEP_POINTS:,}."
+        )
+    return [float(f"{low + (high - low) * i / (count - 1):.12g}") for i in range(int(count))]

@@ -1,0 +1,149 @@
+"""Results as text for people. Each function takes what `--json` prints."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+type Data = Mapping[str, Any]
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "" if value is None else f"{value:.7g}" if isinstance(value, float) else str(value)
+
+
+def table(rows: Sequence[Data], columns: Sequence[str] | None = None) -> str:
+    """Aligned columns; one that no row has is left out."""
+    keys = [
+        key
+        for key in columns or dict.fromkeys(k for row in rows for k in row)
+        if any(key in row for row in rows)
+    ]
+    lines = [keys, *([cell(row.get(key)) for key in keys] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def _assignments(values: Data) -> str:
+    return ", ".join(f"{name} = {cell(value)}" for name, value in values.items())
+
+
+def run(summary: Data, folder: str) -> str:
+    rows = [{"species": name, **values} for name, values in summary["species"].items()]
+    lines = [
+        f"{summary['title'] or 'Run'}: t = {summary['t']:g} after {summary['steps']} steps, "
+        f"{summary['solver']['unknowns']:,} unknowns, {sum(summary['seconds'].values()):.1f} s",
+        table(rows, ["species", "min", "max", "mean", "std", "integral"]),
+    ]
+    if pattern := summary.get("pattern"):
+        period = f", period {pattern['period']:.4g}" if pattern["period"] else ""
+        name = (
+            f"degree {pattern['l']}, {pattern['symmetry']} ({pattern['description']})"
+            if pattern["l"]
+            else "uniform"
+        )
+        lines.append(f"Pattern: {name}; {pattern['dynamics']}{period}")
+    lines += [
+        f"Conserved: {c['total']} = {c['final']:.10g}, changed by {c['final'] - c['initial']:.1e}"
+        for c in summary["conserved"]
+    ]
+    return "\n".join([*lines, f"Wrote {folder}; open surface.pvd and bulk.pvd in ParaView"])
+
+
+def stability(data: Data) -> str:
+    rows = [
+        {key: mode[key] for key in ("l", "growth", "frequency")}
+        | (
+            {"paper's B_l (not a growth rate)": mode["paper_eigenvalues"][0][0]}
+            if mode["paper_eigenvalues"]
+            else {}
+        )
+        for mode in data["modes"]
+    ]
+    growing = [str(mode["l"]) for mode in data["modes"] if mode["growth"] > 0]
+    lines = [f"Ground state (bulk species at the surface): {_assignments(data['ground'])}"]
+    lines += [
+        f"Not taken: {_assignments(state)}" for state in data["ground_states"][1:] if min(state.values()) >= 0
+    ]
+    lines += [f"Conserved: {total}; its zero root is left out of degree 0" for total in data["conserved"]]
+    return "\n".join(
+        [*lines, table(rows), f"Unstable in degree {', '.join(growing)}" if growing else "No degree grows"]
+    )
+
+
+def point(data: Data, equations: str | None = None) -> str:
+    numbers = {key: data[key] for key in ("C11", "frequency", "a", "b", "c") if data.get(key)}
+    lines = [
+        f"{data['parameter']} = {data['value']:.8g}: {data['kind']}, degree {data['l']}",
+        _assignments(numbers),
+    ]
+    if data["branches"]:
+        rows = [
+            branch | ({"fold at eps": branch["fold"]["epsilon"]} if branch["fold"] else {})
+            for branch in data["branches"]
+        ]
+        lines.append(
+            f"Branches, on which eps + quadratic*s + cubic*s^2 = 0 with eps = C11*({data['parameter']} - {data['value']:.8g}) and rms |s|:"
+        )
+        lines.append(
+            table(
+                rows, ["symmetry", "description", "stable", "direction", "quadratic", "cubic", "fold at eps"]
+            )
+        )
+    if equations and data["normal_form"]:
+        lines += data["normal_form"][equations]
+    return "\n".join(filter(None, lines))
+
+
+def curves(data: Data) -> str:
+    rows = [
+        {"l": curve["l"], "kind": curve["kind"], "points": len(curve["points"])} for curve in data["curves"]
+    ]
+    special = [
+        {
+            "point": p["kind"],
+            "curves": ", ".join(f"{l} {kind}" for l, kind in zip(p["degrees"], p["curves"], strict=True)),
+            **p["at"],
+        }
+        for p in data["special_points"]
+    ]
+    found = table(rows) if rows else "No neutral curve crosses this window."
+    return "\n\n".join(filter(None, [found, table(special), f"Wrote {' and '.join(data['files'])}"]))
+
+
+def verification(data: Data) -> str:
+    columns = [
+        "distance",
+        "start",
+        "growth",
+        "simulated_growth",
+        "simulated_symmetry",
+        "rms",
+        "simulated_rms",
+        "difference",
+    ]
+    runs = [
+        row | ({"difference": f"{row['difference']:+.2%}"} if "difference" in row else {})
+        for row in data["runs"]
+    ]
+    checks = [
+        c | {key: f"{c[key]:.2%}" for key in ("error", "tolerance") if key in c} for c in data["checks"]
+    ]
+    theory = f"The theory predicts {data['prediction']}.\nThe mesh moves the onset by {data['shift']:.2g}."
+    verdict = f"Verdict: {data['verdict']}. The table, JSON and diagram are in {data['folder']}"
+    return "\n\n".join([point(data["point"]), theory, table(runs, columns), table(checks), verdict])
+
+
+def case(data: Data) -> str:
+    initial = (
+        f"{name} = {text}" + (f" + noise {data['noise'][name]:g}" if data["noise"][name] else "")
+        for name, text in data["initial"].items()
+    )
+    facts = [
+        f"Parameters: {_assignments(data['parameters']) or 'none'}",
+        f"Initial: {', '.join(initial)}",
+        f"Geometry: {_assignments(data['geometry'])}",
+        f"Conserved totals: {'; '.join(data['conserved']) or 'none'}",
+        f"Analysis: {data['outside_theory'] or 'the theory applies.'}",
+    ]
+    return "\n\n".join(filter(None, [data["title"], "\n".join(data["equations"]), "\n".join(facts)]))

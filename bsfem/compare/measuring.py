@@ -1,0 +1,131 @@
+"""Simulations near a bifurcation point that measure one thing each. All calls are collective."""
+
+import cmath
+from dataclasses import dataclass
+
+import numpy as np
+
+from bsfem.analysis.bifurcations import Bifurcation
+from bsfem.analysis.branches import Branch
+from bsfem.analysis.dispersion import Linearisation
+from bsfem.analysis.harmonics import rows_of
+from bsfem.analysis.naming import Pattern, name_pattern
+from bsfem.analysis.reduction import Eigenmode, ground_field
+from bsfem.arrays import Array
+from bsfem.case.case import Case
+from bsfem.errors import InputError
+from bsfem.model.model import Species
+from bsfem.model.tables import thawed
+from bsfem.parallel import Comm
+from bsfem.simulation.initial import Initial
+from bsfem.simulation.simulation import Simulation, meshed, runnable
+
+REFINEMENT = 0.75  # near onset, the mesh's error in the growth rate competes with a small ε
+
+
+@dataclass(frozen=True)
+class Outcome:
+    rms: float
+    pattern: Pattern
+    duration: float
+
+
+class Bench:
+    """Runs of one case on one mesh, at values of the bifurcation's parameter."""
+
+    def __init__(self, case: Case, point: Bifurcation, comm: Comm) -> None:
+        if point.l > 12:
+            raise InputError(
+                "runs are projected on harmonics up to degree 12, so a higher degree cannot be verified."
+            )
+        self.point, self.comm = point, comm
+        case = case.set(
+            {point.parameter: point.value, "time.end": 1e6, "output.every": 1e6, "time.scheme": "imex"}
+            | {"time.tolerance": 1e-4}
+        )
+        chosen = meshed(runnable(case), comm)[0].geometry
+        factor = 1.0 if case.geometry.size else REFINEMENT
+        # Sizes go with the radius, so that the mesh keeps its shape if the radius is what varies.
+        radius = case.tables.get("geometry", {}).get("radius", 1.0)
+        sizes = {
+            f"geometry.{key}": f"{factor * getattr(chosen, key) / chosen.lengths['radius']:.4g}*({radius})"
+            for key in ("size", "interior_size")
+        }
+        quiet = {f"{species.key}.noise": 0 for species in case.model.species}
+        tables = thawed(
+            case.set(
+                sizes | quiet | {"geometry.degree": chosen.degree, "geometry.grading": chosen.grading}
+            ).tables
+        )
+        self.case = Case.from_tables(tables | {"time": {"seed": case.time.seed}, "output": {}})
+
+    def exact_root(self, value: float) -> tuple[Linearisation, complex]:
+        """The critical root of the true dispersion relation at a value of the parameter."""
+        point, linear = self.point, self.point.linearisation(value)
+        expected = complex(point.epsilon(value), point.frequency)
+        return linear, min(linear.roots(point.l, 6), key=lambda root: abs(root - expected))
+
+    def growth(self, value: float, x: Array, duration: float) -> complex:
+        """The simulated growth rate of the critical mode with harmonic coefficients x.
+
+        The difference of two runs with opposite signs cancels the quadratic terms and the mesh's forcing.
+        """
+        from bsfem.fem.projection import ModeProjection
+
+        linear, root = self.exact_root(value)
+        mode, ground = Eigenmode(linear, self.point.l, root), ground_field(linear.ball, linear.z)
+        rival = max(root.real for root in linear.leading_growth(self.point.l + 2))
+        duration = min(duration, 2 / max(rival, 1e-300), 4 / max(abs(root.imag), 1e-300))
+        size = 1e-5 * (abs(linear.z[mode.species]) or 1.0)
+        signal = np.zeros(9)
+        for sign in (1, -1):
+            changes = {"time.end": duration, "time.step": duration / 64, "output.every": duration / 8}
+            simulation = self._simulation(value, changes, ground + mode.field(sign * size * x))
+            project = ModeProjection(simulation.system, mode)
+            signal += sign * np.array([x @ project(state.y) for state in simulation if state.is_output])
+        # Each sample is a fixed combination of the one or two before it. The first are left out as transient.
+        order = 2 if root.imag else 1
+        rows = np.lib.stride_tricks.sliding_window_view(signal[2:], order + 1)
+        recurrence = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
+        factor = max(np.roots([1, *-recurrence[::-1]]).astype(complex), key=lambda z: z.imag)
+        return cmath.log(factor) / (duration / 8)
+
+    def from_prediction(self, value: float, branch: Branch, amplitude: float) -> Outcome:
+        """Start on a branch, and give the amplitude time to relax."""
+        epsilon, start = abs(self.point.epsilon(value)), self.point.fields(branch, value, amplitude)
+        simulation = self._simulation(value, {"time.end": 6 / epsilon, "output.every": 1 / epsilon}, start)
+        for _ in simulation:
+            pass
+        return self._outcome(simulation)
+
+    def from_noise(self, value: float, size: float) -> Outcome:
+        """Run until the pattern stops changing. Choosing a symmetry takes far longer than growing does."""
+        epsilon, linear = abs(self.point.epsilon(value)), self.point.linearisation(value)
+        changes = {"time.end": 800 / epsilon, "output.every": 4 / epsilon, f"{self._species.key}.noise": size}
+        simulation = self._simulation(value, changes, ground_field(linear.ball, linear.z))
+        outcome = self._outcome(simulation)
+        for _ in (state for state in simulation if state.is_output and state.steps):
+            before, outcome = outcome, self._outcome(simulation)
+            changes_seen = (
+                outcome.rms / before.rms - 1,
+                (outcome.pattern.misfit or 0) - (before.pattern.misfit or 0),
+            )
+            if self.comm.bcast(max(map(abs, changes_seen)) < 1e-4):
+                break
+        return outcome
+
+    @property
+    def _species(self) -> Species:
+        return self.case.model.species[self.case.model.names.index(self.point.species)]
+
+    def _simulation(self, value: float, changes: dict[str, float], initial: Initial) -> Simulation:
+        return Simulation(
+            self.case.set({self.point.parameter: value, **changes}), initial=initial, comm=self.comm
+        )
+
+    def _outcome(self, simulation: Simulation) -> Outcome:
+        if (x := simulation.harmonics().get(self.point.species)) is None:
+            raise InputError(
+                "the critical mode leaves the surface species uniform, so its amplitude cannot be measured."
+            )
+        return Outcome(float(np.linalg.norm(x[rows_of(self.point.l)])), name_pattern(x), simulation.state.t)
