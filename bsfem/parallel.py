@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Callable
 from functools import cache
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
@@ -41,6 +42,7 @@ def world() -> Comm:
             f"this mpirun belongs to another MPI: it started {launched()[1]} separate serial runs. "
             "Use the mpirun that lies beside bsfem; `bsfem doctor` names it."
         )
+    import_module("petsc4py.PETSc")  # Starting PETSc is collective, so no rank may be left to do it alone.
     if comm.size > 1:
         from threadpoolctl import threadpool_limits
 

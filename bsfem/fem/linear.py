@@ -9,11 +9,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from bsfem.arrays import Array
-from bsfem.errors import ComputationError, InputError
+from bsfem.errors import ComputationError, InputError, log
 from bsfem.fem.multigrid import prolongations
 from bsfem.fem.system import System
 
-ITERATIVE_FROM = 60_000  # unknowns, in 3D; in 2D a factorisation stays cheap far longer
+ITERATIVE_FROM = 30_000  # unknowns, in 3D; in 2D a factorisation stays cheap twenty times as far
+DIRECT_UP_TO = 300_000  # unknowns for which the automatic choice may fall back on a factorisation
 _EXACT = ("lu", "cholesky", "redundant", "svd")
 
 
@@ -26,22 +27,38 @@ class Solvers:
 
     def __init__(self, system: System, method: str, tolerance: float) -> None:
         """`tolerance` is relative, and applies to iterative solves."""
-        threshold = ITERATIVE_FROM * (1 if system.domain.dimension == 3 else 20)
         self.system, self.tolerance = system, tolerance
-        self.iterative = method == "iterative" or (method == "auto" and system.count > threshold)
+        self._size = system.count / (1 if system.domain.dimension == 3 else 20)
+        self.iterative = method == "iterative" or (method == "auto" and self._size > ITERATIVE_FROM)
+        overridden = any(PETSc.Options().hasName(key) for key in ("ksp_type", "pc_type", "ksp_max_it"))
+        self._may_fall_back = method == "auto" and self._size < DIRECT_UP_TO and not overridden
         self.description = ""
         self.setups = self.solves = self.iterations = 0
 
     @property
     def capacity(self) -> int:
         """How many solvers a caller may hold at once."""
-        return 1 if self.iterative else min(8, 1 + ITERATIVE_FROM // self.system.count)
+        return 1 if self.iterative else min(10, 1 + int(2 * ITERATIVE_FROM / self._size))
 
     def implicit(self, shift: float, y: Array, t: float, split: bool = False) -> "Solver":
         """A solver for  shift·M - ∂F/∂y."""
+        return Solver(self.system.matrix(shift, y, t, split), self)
+
+    def fall_back(self) -> bool:
+        """After an iterative solve has failed: whether solves are direct from now on."""
+        if not (self.iterative and self._may_fall_back):
+            return False
+        log.warning("the iterative solver did not converge on this model; going on with a direct one.")
+        self.iterative = False
+        return True
+
+    def krylov(self, matrix: Any) -> Any:
+        """PETSc's solver for a matrix, set up."""
         ksp = PETSc.KSP().create(self.system.comm)
-        ksp.setOperators(self.system.matrix(shift, y, t, split))
-        ksp.setTolerances(rtol=self.tolerance, atol=1e-300, divtol=1e30, max_it=300)
+        ksp.setOperators(matrix)
+        ksp.setTolerances(
+            rtol=self.tolerance, atol=1e-300, divtol=1e30, max_it=200 if self.iterative else 10_000
+        )
         try:
             with _defaults(self._multigrid(ksp) if self.iterative else _mumps("")):
                 self._set_up(ksp)
@@ -50,7 +67,7 @@ class Solvers:
             raise InputError(f"PETSc could not set up its solver: {cause}. Check PETSC_OPTIONS.") from None
         self.setups += 1
         self.description = f"{ksp.getType()} with {ksp.pc.getType()}"
-        return Solver(ksp, self)
+        return ksp
 
     def mass_solve(self, right_side: Array) -> Array:
         mass = self.system.mass()
@@ -59,9 +76,16 @@ class Solvers:
         ksp.setType("cg")
         ksp.pc.setType("jacobi")
         ksp.setTolerances(rtol=1e-10, atol=1e-300)
-        solver = Solver(ksp, None)
-        solution = solver(right_side)
-        solver.close()
+        x, b = mass.createVecs()
+        b.array[:] = right_side
+        ksp.solve(b, x)
+        converged, solution = ksp.getConvergedReason() > 0, np.array(x.array_r)
+        for part in (ksp, mass, x, b):
+            part.destroy()
+        if not converged:
+            raise Diverged(
+                "the initial rate of change cannot be computed: is the state or the mesh degenerate?"
+            )
         return solution
 
     def _set_up(self, ksp: Any) -> None:
@@ -77,7 +101,7 @@ class Solvers:
     def _multigrid(self, ksp: Any) -> dict[str, Any]:
         options = {"ksp_type": "gmres", "ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,20"}
         if PETSc.Options().getString("pc_type", "mg") != "mg":
-            return options
+            return options | {"ksp_max_it": 10_000}
         ksp.pc.setType("mg")
         ksp.pc.setMGLevels(len(self._prolongations) + 1)
         for level, matrix in enumerate(reversed(self._prolongations), 1):
@@ -95,28 +119,32 @@ class Solvers:
 class Solver:
     """Solves with one matrix, whose factors or preconditioner it keeps."""
 
-    def __init__(self, ksp: Any, counter: Solvers | None) -> None:
-        self.ksp, self.counter = ksp, counter
-        self._x, self._b = ksp.getOperators()[0].createVecs()
+    def __init__(self, matrix: Any, maker: Solvers) -> None:
+        self.matrix, self.maker, self.ksp = matrix, maker, maker.krylov(matrix)
+        self._x, self._b = matrix.createVecs()
 
     def __call__(self, right_side: Array) -> Array:
+        """The solution. A right side that is not finite gives nan, for the caller to explain."""
         self._b.array[:] = right_side
+        if not self._b.norm() < np.inf:
+            return np.full(len(right_side), np.nan)
         self.ksp.solve(self._b, self._x)
-        if self.counter:
-            self.counter.solves += 1
-            self.counter.iterations += self.ksp.getIterationNumber()
-        if (code := self.ksp.getConvergedReason()) < 0:
-            reasons = {
-                value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
-            }
-            raise Diverged(f"the linear solve diverged ({reasons.get(code, code)})")
-        return np.array(self._x.array_r)
+        self.maker.solves += 1
+        self.maker.iterations += self.ksp.getIterationNumber()
+        if (code := self.ksp.getConvergedReason()) >= 0:
+            return np.array(self._x.array_r)
+        if self.maker.fall_back():
+            self.ksp.destroy()
+            self.ksp = self.maker.krylov(self.matrix)
+            return self(right_side)
+        reasons = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+        raise Diverged(f"the linear solve diverged ({reasons.get(code, code)})")
 
     def close(self) -> None:
         """Free the memory now: in parallel, petsc4py puts off what the garbage collector hands it."""
-        for part in (*self.ksp.getOperators(), self._x, self._b, self.ksp):
+        for part in (self.ksp, self.matrix, self._x, self._b):
             part.destroy()
-        PETSc.garbage_cleanup(self.counter.system.comm if self.counter else PETSc.COMM_SELF)
+        PETSc.garbage_cleanup(self.maker.system.comm)
 
 
 def _mumps(prefix: str) -> dict[str, Any]:

@@ -135,7 +135,7 @@ class System:
         bulk, membrane = self._arguments(y, t)
         terms = np.empty(self._terms.local_size)
         self._lay_out(terms, self.in_bulk.time_derivative(*bulk), self.on_membrane.time_derivative(*membrane))
-        return np.nan_to_num(terms, posinf=0.0, neginf=0.0)
+        return _finite(terms)
 
     def not_finite(self, y: Array, t: float) -> list[str]:
         """The keys of the reactions and fluxes that have no finite value somewhere."""
@@ -235,8 +235,7 @@ class System:
         keys = [(i, j) for i, j in self.in_bulk.derivatives(1)]
         keys += [(i + n if i < b else i, j) for i, j in self.on_membrane.derivatives(1)]
         values = self.in_bulk(*bulk, order=1) + self.on_membrane(*membrane, order=1)
-        # An infinite slope, as of sqrt(u) at 0, is left to the explicit part.
-        return {key: np.nan_to_num(v, posinf=0.0, neginf=0.0) for key, v in zip(keys, values, strict=True)}
+        return {key: _finite(value) for key, value in zip(keys, values, strict=True)}
 
     def _columns(self, bulk_rows: Array) -> Array:
         """The global index in a state of given rows of the bulk space, for each bulk species."""
@@ -248,6 +247,11 @@ class System:
             - bulk[owner]
             + np.outer(np.arange(self.bulk_count), np.diff(bulk)[owner])
         )
+
+
+def _finite(slope: Array) -> Array:
+    """An infinite slope, as of sqrt(u) at 0, is left to the explicit part."""
+    return np.where(np.isfinite(slope), slope, 0.0)
 
 
 def block_matrix(blocks: dict[tuple[int, int], tuple[float, Any]]) -> Any:

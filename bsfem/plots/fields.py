@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 import pyvista
 from matplotlib.collections import LineCollection
+from vtkmodules.vtkCommonCore import vtkLogger
 
 from bsfem.arrays import Array
 from bsfem.geometry.simplex import Mesh
@@ -29,6 +30,8 @@ class SurfaceView:
     """An off-screen view of a closed surface, seen from `direction`. Use it in a `with` block."""
 
     def __init__(self, surface: Mesh, direction: Array, pixels: int = 520, colours: str = COLOURS) -> None:
+        # With no display, VTK warns that it found none before it turns to EGL.
+        vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_ERROR)
         self._smooth = Smooth(surface)
         fine = self._smooth.mesh
         shape = pyvista.PolyData.from_regular_faces(fine.points / np.ptp(fine.points), fine.cells)

@@ -97,7 +97,8 @@ def _animate(run: Run, view: SurfaceView | OutlineView, name: str, path: Path) -
         view.draw(axes, field, name, bounds)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
-        images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+        image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        images.append(image.quantize(method=Image.Quantize.MAXCOVERAGE))
     with atomic(path) as stream:
         images[0].save(stream, format="GIF", save_all=True, append_images=images[1:], duration=100, loop=0)
     return path

@@ -25,7 +25,7 @@ from bsfem.model.program import Program
 PER_WIDTH, PER_PATTERN, PER_LAYER = 0.55, 3.3, 5.5
 BY_DEGREE = {1: 0.18, 2: 0.55, 3: 1.0}
 MOST_SURFACE_NODES = 12_000  # for a size that the user did not choose
-SMALL_FILE = 10_000  # cells; a larger mesh file is taken to be fine enough for linear elements
+SMALL_FILE = 5000  # cells; a larger mesh file is taken to be fine enough for linear elements
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ def resolve(case: Case) -> tuple[dict[str, float], Mesh]:
         )
         mesh = shape_mesh(name, geometry.lengths, size, interior, degree, grading)
         chosen = {"geometry.size": size, "geometry.interior_size": interior, "geometry.grading": grading}
-    _warn(case.model, mesh, scales, chosen.get("geometry.grading", 1.0))
+    _warn(case, mesh, scales, chosen.get("geometry.grading", 1.0))
     return {"geometry.degree": degree, **chosen}, mesh
 
 
@@ -155,8 +155,13 @@ def length_scales(case: Case, outline: Array, inside: Array) -> Scales:
     )
 
 
-def _warn(model: Model, mesh: Mesh, scales: Scales, grading: float) -> None:
-    size = float(mesh.boundary[0].edge_lengths().mean())
+def _warn(case: Case, mesh: Mesh, scales: Scales, grading: float) -> None:
+    model, size = case.model, float(mesh.boundary[0].edge_lengths().mean())
+    if max(model.value(s.diffusion) for s in model.species) * (case.output.every or 0) > 1e13 * size**2:
+        log.warning(
+            f"diffusion is so fast for cells of size {size:.2g} that rounding will slow the run. "
+            "Is the mesh in metres and the model in micrometres? Then set geometry.scale = 1e6."
+        )
     for what, length, per_length in (
         ("the pattern", scales.pattern, PER_PATTERN),
         ("the bulk's boundary layer", scales.layer, PER_LAYER * grading / 2),

@@ -13,9 +13,12 @@ from bsfem.stepping.state import State
 from bsfem.stepping.stepper import Anchor, Step, Stepper
 
 PATIENCE = 8  # steps that cost about as much as one factorisation
-ROUNDING = 1e-10  # a relative error that no step is asked to beat
+ROUNDING = 1e-11  # a relative error that no step is asked to beat
 HUGE = 1e100
 STIFF = 2.0  # step × rate at which an explicit term nears its limit of stability
+EXPLICIT_ERROR = (
+    1 / 3
+)  # with explicit kinetics, the embedded estimate overstates the error at least threefold
 SLOW = 0.005  # a relative change per step under which a Jacobian stays good for many steps
 
 
@@ -77,6 +80,7 @@ def adaptive_steps(
         try:
             whole = _wants_jacobian(stepper, state, size, pace)
             step, error, change = _measured(stepper, state, size, (state.y, state.t) if whole else None)
+            error *= 1 if whole else EXPLICIT_ERROR
         except ComputationError as failure:
             error, cause, failures = np.full(len(state.floors), np.nan), str(failure), failures + 1
         excess = np.nan_to_num(error.max() / tolerance, nan=1e4, posinf=1e4)
@@ -92,8 +96,11 @@ def adaptive_steps(
             continue
 
         failures, growth = 0, 0.8 * max(excess, 1e-12) ** exponent
-        resolved = (0.3 * math.sqrt(tolerance) * change.max() + ROUNDING) / max(error.max(), 1e-300)
-        growth = min(growth, max(0.9 * math.sqrt(resolved), float(fine / h)))
+        if whole:  # Explicit terms cannot damp a growing pattern.
+            resolved = (0.1 * math.sqrt(tolerance) * change.max() + max(1e-6 * tolerance, ROUNDING)) / max(
+                error.max(), 1e-300
+            )
+            growth = min(growth, max(0.9 * math.sqrt(resolved), float(fine / h)))
         state, pace = _advanced(state, step, target), change.max() / float(size)
         if size == h:
             h = _next_step(stepper, state, h, top, growth, pace)
@@ -126,8 +133,11 @@ def _next_step(
         ):
             return rung
         rung /= 2
-    if h < top and waited and waited % (5 * PATIENCE) == 0 and _has_moved(stepper, state, stepper.anchor(h)):
-        stepper.forget(h)
+    if (anchor := stepper.anchor(h)) and growth < 2 and waited and waited % (PATIENCE // 2) == 0:
+        # An old Jacobian costs accuracy, and keeps the step from growing.
+        drift = float(h) * stepper.explicit_rate(state.y, state.t, anchor)
+        if drift > (STIFF / 2 if waited < 4 * PATIENCE or h == top else STIFF / 20):
+            stepper.forget(h)
     return h
 
 
@@ -142,14 +152,6 @@ def _measured(
         )
         scale = np.max([before, after, state.floors], axis=0)
         return step, np.where(after < HUGE, error / scale, np.inf), change / scale
-
-
-def _has_moved(stepper: Stepper, state: State, anchor: Anchor | None) -> bool:
-    """Whether a Jacobian taken now could differ much from the one at the anchor."""
-    if anchor is None or anchor[1] == state.t or stepper.constant_jacobian:
-        return False
-    size, distance = stepper.system.sizes(state.y, state.y - anchor[0])
-    return stepper.forced or bool((distance > 0.03 * np.maximum(size, state.floors)).any())
 
 
 def _advanced(state: State, step: Step, clock: Fraction) -> State:

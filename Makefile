@@ -1,0 +1,42 @@
+# Everything installs into .venv, and runs with .venv/bin first on PATH so that its own mpirun is used.
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+export OMP_NUM_THREADS ?= 1
+
+.PHONY: setup demo test lint acceptance reproduce bench check-package check-paraview
+
+setup: .venv/ready
+
+.venv/ready: pyproject.toml constraints.txt scripts/setup.sh
+	bash scripts/setup.sh
+	touch $@
+
+demo: setup
+	mpirun -n 2 bsfem run brusselator-2 --out results/demo --overwrite
+	bsfem plot results/demo
+
+test: setup
+	pytest -n 2 --dist worksteal
+
+lint: setup
+	ruff check .
+	ruff format --check .
+	mypy
+
+acceptance: setup
+	pytest -n 2 --dist worksteal -m slow
+
+reproduce: setup
+	python -m analysis.theory
+	mpirun -n 2 python -m analysis.simulations
+	python -m analysis.figures
+
+bench: setup
+	python -m benchmarks.race $(if $(PEERS),--peers "$(PEERS)")
+	python -m benchmarks.scale
+
+check-package: setup
+	bash scripts/check-package.sh
+
+check-paraview: setup
+	mpirun -n 2 bsfem run brusselator-2 --out results/paraview --overwrite --set output.every=20
+	python scripts/check_paraview.py results/paraview

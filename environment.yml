@@ -1,0 +1,26 @@
+# From the root of a clone:  conda env create -f environment.yml
+name: bsfem
+channels:
+  - conda-forge
+dependencies:
+  - python=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=*real*
+  - petsc4py
+  - mpich
+  - c-compiler
+  - python-gmsh
+  - numpy
+  - scipy
+  - sympy
+  - matplotlib-base
+  - pillow
+  - pyvista
+  - meshio
+  - h5py
+  - threadpoolctl
+  - tomli-w
+  - tqdm
+  - pip
+  - pip:
+      - .

@@ -1,0 +1,35 @@
+#!/usr/bin/env bash
+# Installs a wheel and a git URL of the committed tree, each in a new environment, and runs them.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+root=$PWD
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+cd "$work"
+
+git clone --quiet "$root" source
+"$root/.venv/bin/python" -m pip wheel --quiet --no-deps --wheel-dir . ./source
+wheel=$(echo "$work"/bsfem-*.whl)
+
+install() {
+    [ -d "$1" ] || "$root/.venv/bin/python" -m venv "$1"
+    "$1/bin/python" -m pip install --quiet --constraint "$root/constraints.txt" "$2"
+}
+simulate() { "$1/bin/mpirun" -n 2 "$1/bin/bsfem" run brusselator-2 --set time.end=20 --out "run-$1"; }
+
+echo "== the wheel, without DOLFINx"
+install wheel "$wheel"
+wheel/bin/bsfem onset brusselator-1 --degree 1 --vary gamma --between 4 5
+status=0
+wheel/bin/bsfem run brusselator-2 2>refusal || status=$?
+[ "$status" = 2 ]
+grep conda refusal
+
+echo "== the wheel, with DOLFINx"
+install wheel "${wheel}[dolfinx]"
+simulate wheel
+
+echo "== the git URL"
+install git "bsfem[dolfinx] @ git+file://$work/source"
+simulate git
+echo "Both packages run."

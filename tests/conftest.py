@@ -1,0 +1,39 @@
+import os
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import platform
+from importlib.util import find_spec
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+HAVE_DOLFINX = find_spec("dolfinx") is not None
+PLATFORM = f"{platform.system()} {platform.machine()}"
+
+
+def pytest_configure():
+    if not HAVE_DOLFINX and PLATFORM == "Linux x86_64":
+        raise pytest.UsageError("DOLFINx installs on this platform but is missing. Run `make setup`.")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("dolfinx") and not HAVE_DOLFINX:
+        pytest.skip("no DOLFINx")
+
+
+def pytest_terminal_summary(terminalreporter):
+    if not HAVE_DOLFINX:
+        terminalreporter.write_sep(
+            "!", f"NO DOLFINx ON {PLATFORM}: THE SOLVER WAS NOT TESTED", red=True, bold=True
+        )
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

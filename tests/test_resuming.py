@@ -1,0 +1,153 @@
+import os
+import resource
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import pyvista
+from cases import DISK, small
+from programs import BSFEM, call, environment, launch_json, mpirun, save
+
+import bsfem
+from bsfem import ComputationError, InputError
+
+pytestmark = pytest.mark.dolfinx
+
+
+def assert_same(folder, reference, tolerance=1e-8):
+    one, other = bsfem.open_run(folder), bsfem.open_run(reference)
+    assert list(one.times) == list(one.table()["t"]) == list(other.times)
+    assert one.table()["u.std"] == pytest.approx(other.table()["u.std"], abs=tolerance)
+    for name in one.case.model.names:
+        assert one.values(name) == pytest.approx(other.values(name), abs=tolerance)
+
+
+def start(*arguments, ranks=1, **variables):
+    command = [*mpirun(ranks), *BSFEM, *arguments]
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+    return subprocess.Popen(command, env=environment(**variables), text=True, start_new_session=True, **pipes)
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert process.poll() is None, process.stderr.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def kill(process):
+    os.killpg(process.pid, signal.SIGKILL)
+    process.communicate()
+
+
+def frames():
+    return len(list(Path("run/fields").glob("surface*.vtu")))
+
+
+def test_resuming_on_other_ranks_without_the_original_files():
+    call("mesh", save(small()), "--out", "cell.vtu")
+    case = small({"geometry.file": "cell.vtu", "time.step": 0.5, "surface.u.noise": 0.3})
+    bsfem.run(case, "whole")
+    launch_json("run", save(case), "--set", "time.end=1.5", "--out", "run", ranks=2)
+    for file in ("case.toml", "cell.vtu", "run/resolved.toml"):
+        Path(file).unlink()
+    bsfem.resume("run", {"time.end": 3})
+    assert launch_json("resume", "run", "--set", "time.end=4", ranks=2)["steps"] == 8
+    assert_same("run", "whole")
+
+
+def test_adaptive_steps_resume_to_the_tolerance():
+    case = small({"time.tolerance": 1e-5, "time.end": 10}, DISK)
+    bsfem.run(case, "whole")
+    bsfem.run(case.set({"time.end": 3}), "run")
+    bsfem.resume("run", {"time.end": 10})
+    assert_same("run", "whole", 1e-5)
+
+
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 2), (signal.SIGINT, 1)])
+def test_a_signal_leaves_a_checkpoint(number, ranks):
+    process = start("run", save(small({"time.end": 1e4}, DISK)), "--out", "run", ranks=ranks)
+    wait_for(lambda: frames() > 2, process)
+    process.send_signal(number)
+    assert process.communicate(timeout=60)[1].count("bsfem resume run") == 1
+    summary = bsfem.open_run("run").summary
+    assert (process.returncode != 0, summary["status"]) == (True, "interrupted")
+    end = {"time.end": summary["t"] // 1 + 2}
+    assert bsfem.resume("run", end)["solver"]["solves"] <= 4 * 20
+    bsfem.run(small(end, DISK), "whole")
+    assert_same("run", "whole")
+
+
+def test_twenty_kills():
+    """The first comes while a form is being compiled into an empty cache; the rest at seeded moments."""
+    case = small(
+        {"time.end": 1e4, "output.every": 0.1, "output.checkpoint": 0.004, "geometry.degree": 1}, DISK
+    )
+    cache = {"XDG_CACHE_HOME": str(Path("cache").absolute())}
+    process = start("run", save(case), "--out", "run", **cache)
+    wait_for(lambda: any(Path("cache/bsfem/forms").glob("*.c")), process)
+    kill(process)
+    assert not any(Path("cache/bsfem/forms").glob("*.cached"))
+    for delay in np.random.default_rng(0).uniform(0, 0.06, 19):
+        stamp = Path("run/summary.json").stat().st_mtime_ns
+        process = start("resume", "run", **cache)
+        wait_for(lambda stamp=stamp: Path("run/summary.json").stat().st_mtime_ns != stamp, process)
+        time.sleep(delay)
+        kill(process)
+        if len((run := bsfem.open_run("run")).times):
+            assert pyvista.get_reader("run/bulk.pvd").time_values[: len(run.times)] == list(run.times)
+            assert np.isfinite(run.values("u")).all()
+    end = {"time.end": frames() // 10 + 1}
+    bsfem.resume("run", end)
+    bsfem.run(case.set(end | {"output.checkpoint": 60}), "whole")
+    assert_same("run", "whole")
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[: len(data) // 2], lambda data: data[:5000] + b"?" * 9 + data[5009:]]
+)
+def test_a_damaged_checkpoint_falls_back_and_then_fails_clearly(damage, caplog):
+    bsfem.run(small(), "whole")
+    bsfem.run(small({"time.end": 2}), "run")
+    latest, previous = Path("run/checkpoint.npz"), Path("run/checkpoint-previous.npz")
+    latest.write_bytes(damage(latest.read_bytes()))
+    bsfem.resume("run", {"time.end": 4})
+    assert "using the previous one" in caplog.text
+    assert_same("run", "whole")
+    for file in (latest, previous):
+        file.write_bytes(damage(file.read_bytes()))
+    with pytest.raises(InputError, match=r"checkpoint\.npz is damaged"):
+        bsfem.resume("run")
+
+
+def test_a_full_disk_leaves_the_checkpoint_usable():
+    bsfem.run(small(), "whole")
+    bsfem.run(small({"time.end": 2}), "run")
+    before, limits = Path("run/checkpoint.npz").read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+
+    def fill_disk(_):
+        resource.setrlimit(
+            resource.RLIMIT_FSIZE, (Path("run/amplitudes.csv").stat().st_size + 100, limits[1])
+        )
+
+    try:
+        with pytest.raises(ComputationError, match=r"cannot write run/.*free some space"):
+            bsfem.resume("run", {"time.end": 4}, observers=[fill_disk])
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert Path("run/checkpoint.npz").read_bytes() == before
+    assert Path("run/amplitudes.csv").read_text().endswith("\n")
+    bsfem.resume("run", {"time.end": 4})
+    assert_same("run", "whole")
+
+
+@pytest.mark.parametrize("changes", [{"R": 2}, {"geometry.size": 0.2}, {"time.seed": 3}, {"time.end": 0.5}])
+def test_what_a_resumed_run_cannot_change(changes):
+    bsfem.run(small({"time.end": 1}), "run")
+    with pytest.raises(InputError):
+        bsfem.resume("run", changes)
+    assert bsfem.open_run("run").summary["status"] == "finished"
