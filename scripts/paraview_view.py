@@ -52,7 +52,7 @@ def main(folder: Path, picture: Path) -> None:
         moved.Transform.Translate = [1.2 * (right - left), 0, 0]
         cut = moved
         if not flat:
-            cut = simple.Slice(Input=simple.Tessellate(Input=moved))
+            cut = simple.Slice(Input=simple.Tessellate(Input=moved, FieldError=[1e-30] * 8))
             cut.SliceType.Origin = [0, (front + back) / 2, 0]
             cut.SliceType.Normal = [0, 1, 0]
         colour(cut, view, bulk.PointData.keys()[0], [0.57, 0.05])

@@ -46,7 +46,7 @@ def field(l, weights, seed):
 if __name__ == "__main__":
     fields = {f"u{i}": field(l, weights, i) for i, (l, _, weights) in enumerate(TEN)}
     model = bsfem.Model(surface={name: {"diffusion": 1} for name in fields})
-    case = bsfem.Case(model, geometry={"radius": 2, "size": 0.4, "degree": 3}, time={"end": 1})
+    case = bsfem.Case(model, geometry={"radius": 2, "size": 0.3, "degree": 3}, time={"end": 1})
     simulation = bsfem.Simulation(case, initial=lambda name, x: 3 + fields[name](x))
     found = [(x.tolist(), name_pattern(x).symmetry) for x in simulation.harmonics().values()]
     if simulation.comm.rank == 0:

@@ -7,6 +7,11 @@ from cases import DISK, final, small
 from mpi4py import MPI
 
 import bsfem
+from bsfem.parallel import world
+
+world()  # on every rank, before any of them works alone
+
+from dolfinx import graph, mesh  # noqa: E402
 
 CASES = {
     "ball": small(),
@@ -20,7 +25,6 @@ CASES = {
 
 def buried(comm, cells, element, points):
     """DOLFINx's create_mesh, but the last rank gets only cells that do not touch the surface."""
-    from dolfinx import graph
 
     def partition(comm, ranks, _types, corners):
         if ranks == 1 or not len(cells):
@@ -51,7 +55,6 @@ def differences(case):
 
 results = {name: differences(case) for name, case in CASES.items()}
 
-from dolfinx import mesh  # noqa: E402
 
 create_mesh, mesh.create_mesh = mesh.create_mesh, buried
 inside = small({"geometry.size": 0.35, "geometry.interior_size": 0.35, "time.end": 0.3})

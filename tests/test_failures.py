@@ -15,7 +15,8 @@ pytestmark = pytest.mark.dolfinx
     ("case", "when", "message"),
     [
         (single("u^2", end=5), 1.0, "step collapsed"),
-        (single("-1 - 0*u + 1e-9*sqrt(u)", end=5), 1.0, "surface.u.reaction has no finite value"),
+        (single("u^2", end=5, step=0.01), 1.0, "blows up"),
+        (single("-1 + 1e-9*sqrt(u)", end=5), 1.0, "surface.u.reaction has no finite value"),
         (single("-1 + 1e-9*log(u)", end=5, step=0.03), 0.99, "smaller time.step"),
     ],
 )

@@ -54,7 +54,7 @@ def two_boxes(name, version=4.1, binary=0, groups="none", order=1, side=1.0):
         gmsh.model.mesh.generate(3)
         gmsh.model.mesh.setOrder(order)
         tags = gmsh.model.mesh.getNodes()[0]
-        gmsh.model.mesh.renumberNodes(tags, 3 * tags + 10)
+        gmsh.model.mesh.renumberNodes(tags, 3 * tags + 2 * 10**9)
         gmsh.option.setNumber("Mesh.PreserveNumberingMsh2", 1)
         gmsh.write(name)
     return name

@@ -68,7 +68,7 @@ def test_dynamics(motion, dynamics, period):
     times = np.cumsum(np.random.default_rng(0).uniform(0.05, 0.2, 1200))
     samples = np.zeros((len(times), 1, 9))
     samples[:, 0, 0], (samples[:, 0, 1], samples[:, 0, 2]) = 1, motion(times)
-    assert classify(times, samples, 1.0) == (dynamics, pytest.approx(period, rel=1e-3))
+    assert classify(times, samples, 1.0) == (dynamics, period and pytest.approx(period, rel=1e-3))
 
 
 @pytest.mark.dolfinx

@@ -142,11 +142,11 @@ def test_fixed_steps_that_divide_neither_the_frames_nor_the_end():
 )
 def test_outside_the_theory_ground_is_steady_on_the_mesh(name, changes):
     simulation = bsfem.Simulation(
-        bsfem.load(name, changes | COARSE | {"surface.u.noise": 0, "surface.v.noise": 0})
+        bsfem.load(name, changes | COARSE | {"surface.u.noise": 0, "surface.v.noise": 0} | {"time.end": 0.5, "time.step": 0.1})
     )
-    for row in simulation.statistics().values():
-        assert row["mean"] > 0
-        assert row["rate_l2"] < 1e-7 * row["l2"]
+    start, *_, end = simulation
+    assert start.y.min() > 0
+    assert end.y == pytest.approx(start.y, rel=1e-8)
 
 
 def test_noise_has_its_size_and_follows_the_seed():

@@ -67,14 +67,21 @@ def roots(
         return np.hstack([values @ select.T, z @ conditions.T - targets]), np.hstack([select @ slopes, fixed])
 
     found: list[Array] = []
-    for spread in (2.5, 10.0):
-        for z in _candidates(bordered, levels, spread):
+
+    def search(centre: Array, decades: float) -> None:
+        for z in _candidates(bordered, centre, decades):
             if not any(_same(z, other) for other in found):
                 root = newton(lambda x: bordered(x[None])[0][0], z, lambda x: bordered(x[None])[1][0], 60)
                 if root is not None and not any(_same(root, other) for other in found):
                     found.append(np.where(np.abs(root) < 1e-15 * np.abs(z).max(), 0.0, root))
-        if any((z > 0).all() for z in found):
-            break
+
+    search(levels, 2.5)
+    if not any((z > 0).all() for z in found):
+        search(levels, 10.0)
+    # A root shows the model's units. If they are not those assumed, look again around it.
+    for root in [z for z in found if (z > 0).all()][:1]:
+        if np.abs(np.log10(root / np.where(np.abs(levels) > 0, np.abs(levels), 1.0))).max() > 1.5:
+            search(root, 1.5)
     return sorted(found, key=lambda z: _preference(model, z, levels))[:30]
 
 

@@ -148,12 +148,11 @@ class Solver:
 
 
 def _mumps(prefix: str) -> dict[str, Any]:
-    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-    # METIS gives the least fill here; the extra workspace is for pivoting.
-    return {
-        prefix + key: value
-        for key, value in (options | {"mat_mumps_icntl_7": "5", "mat_mumps_icntl_14": "50"}).items()
-    }
+    options = {"ksp_type": "preonly", "pc_type": "lu"}
+    if PETSc.Options(prefix).getString("pc_type", "lu") in ("lu", "cholesky"):
+        # METIS gives the least fill here; the extra workspace is for pivoting.
+        options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": "5", "mat_mumps_icntl_14": "50"}
+    return {prefix + key: value for key, value in options.items()}
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from bsfem.arrays import Array
 from bsfem.errors import ComputationError
 from bsfem.fem.linear import Diverged, Solvers
 from bsfem.fem.system import System
+from bsfem.model.conservation import conserved_totals
 from bsfem.model.parser import POSITION
 from bsfem.parallel import on_root
 
@@ -43,7 +44,7 @@ def _iterate(solvers: Solvers, y: Array, shift: float, least: float) -> Array | 
     try:
         for _ in range(60):
             solve = solve or solvers.implicit(shift, y, 0.0)
-            change = solve(system.right_side(y, 0.0))
+            change = solve(_without_leak(system, system.right_side(y, 0.0)))
             system.remove_leak(change, y)
             sizes, changes = system.sizes(y + change, change)
             progress = np.max(changes / np.maximum(sizes, 1e-9 * sizes.max() + 1e-300))
@@ -62,6 +63,15 @@ def _iterate(solvers: Solvers, y: Array, shift: float, least: float) -> Array | 
         if solve:
             solve.close()
     return None
+
+
+def _without_leak(system: System, residual: Array) -> Array:
+    """Remove the residual's share in the conserved totals. It is rounding, which a small shift would magnify."""
+    laws = conserved_totals(system.model)
+    leaks = laws @ system.total(np.array([part.sum() for part in system.split(residual)]) / system.row_scales)
+    rates = laws.T @ np.linalg.solve((laws * [space.measure for space in system.spaces]) @ laws.T, leaks)
+    shares = (rate * scale * space.weights for rate, scale, space in zip(rates, system.row_scales, system.spaces, strict=True))
+    return residual - np.concatenate(list(shares))
 
 
 def _well_mixed(system: System, levels: Array) -> Array:

@@ -38,10 +38,10 @@ class System:
         self.linear = not (self.in_bulk.nonlinear() or self.on_membrane.nonlinear())
 
         # Rows are divided by the measure per node, so that pivots and residuals do not depend on units.
-        self._row_scales = [space.count / space.measure for space in self.spaces]
+        self.row_scales = [space.count / space.measure for space in self.spaces]
         flux_load = domain.trace.transposeMatMult(domain.surface.mass)
         self._diffusion = diffusion = [model.value(species.diffusion) for species in model.species]
-        n, scales = len(self.spaces), self._row_scales
+        n, scales = len(self.spaces), self.row_scales
         self.stiffness = block_matrix(
             {(i, i): (diffusion[i] * scales[i], space.stiffness) for i, space in enumerate(self.spaces)}
         )
@@ -102,7 +102,7 @@ class System:
         terms = self._terms.array
         terms[: self.size], terms[self.size :] = y, 0.0
         self.load.mult(self._terms, self._result)
-        return self._result.array_r / np.repeat(self._row_scales, np.diff(self.starts))
+        return self._result.array_r / np.repeat(self.row_scales, np.diff(self.starts))
 
     def squares(self, y: Array) -> Array:
         """∫ y² for each species."""
@@ -165,6 +165,12 @@ class System:
         rates += [speed * (per_length + speed / self._diffusion[i]) for i, speed in speeds.items()]
         return float(self.largest(np.array([max((np.max(rate, initial=0) for rate in rates), default=0)]))[0])
 
+    def fastest_growth(self, y: Array, t: float) -> float:
+        """The fastest rate at which a species promotes itself, by a reaction or by a flux."""
+        n, per_length = len(self.spaces), self.domain.surface.measure / self.domain.bulk.measure
+        rates = [v * (1 if i < n else per_length) for (i, j), v in self.slopes(y, t).items() if i % n == j]
+        return float(self.largest(np.array([max((np.max(v, initial=0) for v in rates), default=0)]))[0])
+
     def matrix(self, shift: float, y: Array, t: float, split: bool = False) -> Any:
         """shift·M - ∂F/∂y at a state; with `split`, without the derivatives of the surface reactions."""
         b, n = self.bulk_count, len(self.spaces)
@@ -212,7 +218,7 @@ class System:
 
     def mass(self) -> Any:
         return block_matrix(
-            {(i, i): (self._row_scales[i], space.mass) for i, space in enumerate(self.spaces)}
+            {(i, i): (self.row_scales[i], space.mass) for i, space in enumerate(self.spaces)}
         )
 
     def _arguments(self, y: Array, t: float) -> tuple[tuple[Any, ...], tuple[Any, ...]]:

@@ -1,4 +1,4 @@
-"""Reading mesh files. meshio reads them all, so no file ever reaches Gmsh's script parser."""
+"""Reading mesh files. No file ever reaches Gmsh's script parser."""
 
 import io
 import re
@@ -15,24 +15,27 @@ import numpy as np
 from bsfem import limits
 from bsfem.errors import InputError, excerpt, located, log
 from bsfem.geometry.filling import fill
+from bsfem.geometry.msh import read_msh
 from bsfem.geometry.repair import mend_cells
-from bsfem.geometry.simplex import Mesh, lattice, node_order
+from bsfem.geometry.simplex import Mesh, lattice
 
 _VOLUME_READERS = {".msh": "gmsh", ".xdmf": "xdmf", ".xmf": "xdmf", ".vtu": "vtu"}
 _SURFACE_READERS = {".stl": "stl", ".off": "off", ".ply": "ply", ".obj": "obj"}
 SUFFIXES = (*_VOLUME_READERS, *_SURFACE_READERS)
 _SIMPLICES = {
-    3: ("tetra", "tetra10", "tetra20", "VTK_LAGRANGE_TETRAHEDRON"),
+    3: ("tetra", "tetra10", "VTK_LAGRANGE_TETRAHEDRON"),
     2: ("triangle", "triangle6", "triangle10", "VTK_LAGRANGE_TRIANGLE"),
 }
-# meshio leaves a cubic tetrahedron in Gmsh's order: these are its nodes in thirds of the unit simplex.
-_GMSH_TETRA20 = "000 300 030 003 100 200 210 120 020 010 002 001 012 021 102 201 110 101 011 111"
 
 
 def read_mesh(path: Path, scale: float = 1.0, size: float | None = None) -> Mesh:
     """A mended volume mesh from a file. A closed surface is filled with cells of up to `size`."""
     with located(path):
-        mesh = _simplices(_read(path), path.suffix.lower() in _SURFACE_READERS)
+        mesh = _read(path)
+        if mesh.cells.min() < 0 or mesh.cells.max() >= len(mesh.points):
+            raise InputError("a cell refers to a node that the file does not hold. Is it truncated?")
+        if not np.isfinite(mesh.points[np.unique(mesh.cells)]).all():
+            raise InputError("a node has a coordinate that is not finite.")
         mesh = replace(mesh, points=scale * mesh.points)
         if path.suffix.lower() in _SURFACE_READERS:
             return fill(mesh, size)
@@ -51,7 +54,7 @@ def read_mesh(path: Path, scale: float = 1.0, size: float | None = None) -> Mesh
         return mend_cells(mesh)
 
 
-def _read(path: Path) -> Any:
+def _read(path: Path) -> Mesh:
     readers = _VOLUME_READERS | _SURFACE_READERS
     if path.suffix.lower() == ".geo":
         raise InputError(
@@ -66,13 +69,16 @@ def _read(path: Path) -> Any:
         if path.stat().st_size > limits.MESH_BYTES:
             raise InputError(f"it is larger than the limit of {limits.MESH_BYTES:,} bytes for a mesh file.")
         with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
-            special = {"gmsh": _read_msh, "off": _read_off, "obj": _read_obj, "ply": _read_ply}
-            return special.get(kind, import_module(f"meshio.{kind}").read)(path)
+            if kind == "gmsh":
+                return read_msh(path.read_bytes())
+            special = {"off": _read_off, "obj": _read_obj, "ply": _read_ply}
+            raw = special.get(kind, import_module(f"meshio.{kind}").read)(path)
+            return _simplices(raw, kind in _SURFACE_READERS.values())
     except InputError:
         raise
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror or error}.") from None
-    except (Exception, SystemExit) as error:  # meshio fails on a bad file with whatever its parsing hit
+    except (Exception, SystemExit) as error:  # a parser fails on a bad file with whatever it hit
         detail = f" ({excerpt(str(error), 120)})" if str(error) else ""
         raise InputError(f"it is truncated, damaged, or not in the {kind} format{detail}.") from None
 
@@ -82,20 +88,6 @@ def _from_bytes(kind: str, data: bytes) -> Any:
         copy = Path(folder, "mesh")
         copy.write_bytes(data)
         return import_module(f"meshio.{kind}").read(copy)
-
-
-def _read_msh(path: Path) -> Any:
-    data = path.read_bytes().removeprefix(b"\xef\xbb\xbf").lstrip()
-    start = data.find(b"$MeshFormat")
-    if start != 0 and not (start > 0 and data.startswith(b"$Comments")):
-        raise InputError("it is not a Gmsh mesh: it does not start with $MeshFormat.")
-    if b"$EndElements" not in data:
-        raise InputError("it is truncated: its list of elements is missing or does not end.")
-    # Groups do not matter here, and meshio refuses a file in which only some entities have one.
-    for section in (b"Entities", b"PhysicalNames"):
-        before, found, rest = data.partition(b"$" + section)
-        data = before + rest.partition(b"$End" + section)[2].lstrip(b"\r\n") if found else data
-    return _from_bytes("gmsh", data[: data.rfind(b"$EndElements")] + b"$EndElements\n")
 
 
 def _read_obj(path: Path) -> Any:
@@ -146,9 +138,6 @@ def _simplices(raw: Any, is_surface: bool) -> Mesh:
             raise InputError(
                 f"it holds cells of the kind '{block.type}'; bsfem needs triangles or tetrahedra."
             )
-        elif block.type == "tetra20":
-            places = np.array([list(node) for node in _GMSH_TETRA20.split()], dtype=float) / 3
-            parts.append(cells[:, np.argsort(node_order(places, 3))])
         else:
             parts.append(cells)
     degrees = {len(lattice(dimension, k)): k for k in (1, 2, 3)}
@@ -157,8 +146,4 @@ def _simplices(raw: Any, is_surface: bool) -> Mesh:
     cells = np.concatenate(parts)
     points = np.zeros((len(raw.points), 3))
     points[:, : min(3, raw.points.shape[-1])] = raw.points[:, :3]
-    if cells.min() < 0 or cells.max() >= len(points):
-        raise InputError("a cell refers to a node that the file does not hold. Is it truncated?")
-    if not np.isfinite(points[np.unique(cells)]).all():
-        raise InputError("a node has a coordinate that is not finite.")
     return Mesh(points, cells, dimension, degrees[cells.shape[1]])

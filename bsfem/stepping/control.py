@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 from bsfem.arrays import Array
-from bsfem.errors import ComputationError
+from bsfem.errors import ComputationError, log
 from bsfem.stepping.state import State
 from bsfem.stepping.stepper import Anchor, Step, Stepper
 
@@ -37,7 +37,7 @@ def fixed_steps(
     stepper: Stepper, state: State, end: Fraction, every: Fraction, h: Fraction
 ) -> Iterator[State]:
     """Steps of size h. The first state at or after each multiple of `every` is an output. Collective."""
-    slack = h / 1000
+    slack, warned = h / 1000, False
     while state.clock < end:
         target = _next_multiple(state.clock + slack, h)
         target = end if target > end - slack else target
@@ -52,11 +52,16 @@ def fixed_steps(
             raise _failure(
                 stepper, state, None, str(cause), "a smaller time.step, or solver.method = 'direct'"
             ) from None
-        if not np.isfinite(error).all():
-            cause_text = "the solution blew up or stopped being finite"
+        # An implicit step can pass through a blow-up and land on finite nonsense.
+        rough = not error.max() < 0.1
+        if rough and (not np.isfinite(error).all() or size * stepper.system.fastest_growth(state.y, state.t) > 1):
+            cause_text = "the solution blows up, or stops being finite, within one step"
             raise _failure(
                 stepper, state, error, cause_text, "a smaller time.step, or none for adaptive steps"
             )
+        if rough and state.steps > 3 and not warned:  # The first steps may jump over a fast transient.
+            log.warning(f"at t = {state.t:g} the error of one step passes 10%. Use a smaller time.step.")
+            warned = True
         is_output = target == end or (target + slack) // every > (state.clock + slack) // every
         state = replace(_advanced(state, step, target), step=h, anchor=anchor, is_output=is_output)
         yield state
