@@ -56,7 +56,11 @@ def launch(folder: Path) -> None:
         )
     # Debian's pvpython embeds the system's Python, and finds it through PATH.
     environment = os.environ | {"PATH": f"{Path(pvpython).parent}{os.pathsep}{os.defpath}"}
-    display = ["xvfb-run", "-a", "-s", "-noreset -screen 0 1280x800x24"] if sys.platform == "linux" and "DISPLAY" not in os.environ else []
+    display = (
+        ["xvfb-run", "-a", "-s", "-noreset -screen 0 1280x800x24"]
+        if sys.platform == "linux" and "DISPLAY" not in os.environ
+        else []
+    )
     here = Path(__file__).resolve()
     subprocess.run([pvpython, here, folder], env=environment, check=True)
     subprocess.run(

@@ -4,7 +4,6 @@ import json
 
 import numpy as np
 from cases import DISK, final, small
-from mpi4py import MPI
 
 import bsfem
 from bsfem.parallel import world
@@ -12,6 +11,7 @@ from bsfem.parallel import world
 world()  # on every rank, before any of them works alone
 
 from dolfinx import graph, mesh  # noqa: E402
+from mpi4py import MPI  # noqa: E402
 
 CASES = {
     "ball": small(),

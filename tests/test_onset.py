@@ -60,8 +60,8 @@ def test_c11_is_the_slope_of_the_true_root(vary, reference):
     value = case.model.parameters[vary]
     (point,) = onset(case, 1, vary, (0.97 * value, 1.05 * value))
     above, below = (stability(case.set({vary: value + step}), 1).modes[1].growth for step in (1e-5, -1e-5))
-    assert point.C11 == pytest.approx((above - below) / 2e-5, rel=1e-6)
-    assert point.C11 == pytest.approx(reference or point.C11, rel=1e-6)
+    assert pytest.approx((above - below) / 2e-5, rel=1e-6) == point.C11
+    assert pytest.approx(reference or point.C11, rel=1e-6) == point.C11
 
 
 def test_c11_follows_a_conserved_total():
@@ -70,7 +70,7 @@ def test_c11_follows_a_conserved_total():
     above, below = (
         stability(case.set(total=point.value + step), 1).modes[1].growth for step in (1e-5, -1e-5)
     )
-    assert point.C11 == pytest.approx((above - below) / 2e-5, rel=1e-6)
+    assert pytest.approx((above - below) / 2e-5, rel=1e-6) == point.C11
 
 
 def scalar(reaction, guess, **parameters):

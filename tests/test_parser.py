@@ -137,9 +137,9 @@ def test_values_and_slopes_agree_with_sympy(tree):
 
 
 PIECES = [
-    *"u k x ( ) + - * / ^ ** , [ ] 0 1 9 99 .5 1e308 1e-308 pi exp( max( pow( log( ground ² γ".split(),
+    *["u", "k", "x", "(", ")", "+", "-", "*", "/", "^", "**", ",", "[", "]", "0", "1", "9", "99", ".5", "1e308", "1e-308", "pi", "exp(", "max(", "pow(", "log(", "ground", "²", "γ"],
     " ",
-]  # noqa: SIM905
+]
 GRAMMATICAL = st.recursive(
     st.sampled_from(["u", "k", "0", "99", "1e308", "1e-308", "0.5", "pi", "t"]),
     lambda parts: (

@@ -142,7 +142,13 @@ def test_fixed_steps_that_divide_neither_the_frames_nor_the_end():
 )
 def test_outside_the_theory_ground_is_steady_on_the_mesh(name, changes):
     simulation = bsfem.Simulation(
-        bsfem.load(name, changes | COARSE | {"surface.u.noise": 0, "surface.v.noise": 0} | {"time.end": 0.5, "time.step": 0.1})
+        bsfem.load(
+            name,
+            changes
+            | COARSE
+            | {"surface.u.noise": 0, "surface.v.noise": 0}
+            | {"time.end": 0.5, "time.step": 0.1},
+        )
     )
     start, *_, end = simulation
     assert start.y.min() > 0

@@ -151,7 +151,11 @@ def _mumps(prefix: str) -> dict[str, Any]:
     options = {"ksp_type": "preonly", "pc_type": "lu"}
     if PETSc.Options(prefix).getString("pc_type", "lu") in ("lu", "cholesky"):
         # METIS gives the least fill here; the extra workspace is for pivoting.
-        options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": "5", "mat_mumps_icntl_14": "50"}
+        options |= {
+            "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_7": "5",
+            "mat_mumps_icntl_14": "50",
+        }
     return {prefix + key: value for key, value in options.items()}
 
 

@@ -70,7 +70,10 @@ def _without_leak(system: System, residual: Array) -> Array:
     laws = conserved_totals(system.model)
     leaks = laws @ system.total(np.array([part.sum() for part in system.split(residual)]) / system.row_scales)
     rates = laws.T @ np.linalg.solve((laws * [space.measure for space in system.spaces]) @ laws.T, leaks)
-    shares = (rate * scale * space.weights for rate, scale, space in zip(rates, system.row_scales, system.spaces, strict=True))
+    shares = (
+        rate * scale * space.weights
+        for rate, scale, space in zip(rates, system.row_scales, system.spaces, strict=True)
+    )
     return residual - np.concatenate(list(shares))
 
 

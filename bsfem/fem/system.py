@@ -217,9 +217,7 @@ class System:
                 change -= np.repeat(factors, np.diff(self.starts)) * np.abs(y)
 
     def mass(self) -> Any:
-        return block_matrix(
-            {(i, i): (self.row_scales[i], space.mass) for i, space in enumerate(self.spaces)}
-        )
+        return block_matrix({(i, i): (self.row_scales[i], space.mass) for i, space in enumerate(self.spaces)})
 
     def _arguments(self, y: Array, t: float) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """What the bulk terms and the membrane terms take."""

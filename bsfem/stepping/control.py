@@ -54,7 +54,9 @@ def fixed_steps(
             ) from None
         # An implicit step can pass through a blow-up and land on finite nonsense.
         rough = not error.max() < 0.1
-        if rough and (not np.isfinite(error).all() or size * stepper.system.fastest_growth(state.y, state.t) > 1):
+        if rough and (
+            not np.isfinite(error).all() or size * stepper.system.fastest_growth(state.y, state.t) > 1
+        ):
             cause_text = "the solution blows up, or stops being finite, within one step"
             raise _failure(
                 stepper, state, error, cause_text, "a smaller time.step, or none for adaptive steps"

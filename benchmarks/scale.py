@@ -1,0 +1,90 @@
+"""Cost against size, ranks, solver and length of run, on the race problem with quadratic elements."""
+
+import json
+import resource
+import sys
+import time
+from typing import Any
+
+from benchmarks import OUT, RACE, timed
+
+STEPS = 10
+
+
+def probe(changes: dict[str, Any]) -> None:
+    """In a process of its own: time the steps after the first, which also sets the solver up."""
+    import bsfem
+
+    simulation = bsfem.Simulation(
+        bsfem.load(RACE, {"geometry.degree": 2, "time.step": 0.1, "time.end": 0.1 * STEPS} | changes)
+    )
+    from petsc4py import PETSc
+
+    for state in simulation:
+        if state.steps == 1:
+            PETSc.Log.begin()
+            start, iterations = time.perf_counter(), simulation.solvers.iterations
+        end = time.perf_counter()
+    # Products inside an iterative solve cannot be told from those outside, so there only the solves count.
+    events = ["KSPSolve"] + ([] if simulation.solvers.iterative else ["MatMult", "MatMultAdd"])
+    report = {
+        "unknowns": simulation.system.count,
+        "step": (end - start) / (STEPS - 1),
+        "petsc": sum(PETSc.Log.Event(name).getPerfInfo()["time"] for name in events) / (end - start),
+        "iterations": (simulation.solvers.iterations - iterations) / (STEPS - 1),
+        "memory": simulation.comm.allreduce(peak_memory()),
+        "std": simulation.statistics()["u"]["std"],
+    }
+    if simulation.comm.rank == 0:
+        print(json.dumps(report))
+
+
+def long_run(end: float) -> None:
+    import bsfem
+
+    bsfem.run(bsfem.load(RACE, {"time.end": end, "output.every": 1}), OUT / "long", overwrite=True)
+    print(peak_memory())
+
+
+def peak_memory() -> float:
+    """In MB."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def measure(size: float, method: str = "auto", ranks: int = 1) -> dict[str, float]:
+    changes = json.dumps({"geometry.size": size, "solver.method": method})
+    row = json.loads(
+        timed(["mpirun", "-n", ranks, sys.executable, "-m", "benchmarks.scale", "probe", changes])[1]
+    )
+    print(
+        f"size {size:<6} {method:9} {ranks} rank(s): {row['unknowns']:>9,} unknowns, {row['step']:6.3f} s and "
+        f"{row['iterations']:4.1f} iterations a step, {row['petsc']:.0%} in PETSc, {row['memory']:5.0f} MB, std {row['std']:.6f}",
+        flush=True,
+    )
+    return dict(row)
+
+
+def main() -> None:
+    rows = [measure(0.18), small := measure(0.065), large := measure(0.0232)]
+    rows += [iterative := measure(0.05, "iterative"), direct := measure(0.05, "direct")]
+    rows += [one := measure(0.046), two := measure(0.046, ranks=2)]
+    if any(abs(row["std"] / large["std"] - 1) > 1e-3 for row in rows):
+        raise SystemExit("The runs do not agree to 0.1%.")
+    short, long = (
+        float(timed([sys.executable, "-m", "benchmarks.scale", "long_run", end])[1]) for end in (100, 1000)
+    )
+    print(
+        f"{large['unknowns'] / small['unknowns']:.1f} times the unknowns: {large['step'] / small['step']:.1f} times the time a step"
+    )
+    print(
+        f"iterative over direct: {iterative['step'] / direct['step']:.2f} in time, {iterative['memory'] / direct['memory']:.2f} in memory"
+    )
+    print(f"two ranks over one: {one['step'] / two['step']:.2f} times as fast")
+    print(f"100 and 1000 frames: {short:.0f} and {long:.0f} MB")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 1:
+        main()
+    else:
+        (probe if sys.argv[1] == "probe" else long_run)(json.loads(sys.argv[2]))
