@@ -1,5 +1,7 @@
 """The final states and the norm histories of the simulations, as two figures and a table."""
 
+from typing import Any
+
 import bsfem
 from analysis import CASES, OUT
 from bsfem.files import csv_text, write_text
@@ -24,7 +26,7 @@ for name, state_panel, norm_panel in zip(names, state_axes, norm_axes, strict=Tr
 save(states, OUT / "states.png", 80)
 save(norms, OUT / "norms.png", 80)
 
-rows = [
+rows: list[list[Any]] = [
     ["case", "t", "l", "symmetry", "description", "misfit", "dynamics", "period", "rms", "mean", "seconds"]
 ]
 for name in [*names, "polarity-3-longer"]:

@@ -100,7 +100,8 @@ def main() -> None:
     medians = {name: statistics.median(seconds for seconds, _ in rows) for name, rows in results.items()}
     for name, seconds in medians.items():
         print(
-            f"{name:14} {seconds:6.2f} s, {seconds / medians['bsfem']:5.1f} times bsfem's; error {results[name][0][1]:.3%}"
+            f"{name:14} {seconds:6.2f} s, {seconds / medians['bsfem']:5.1f} times bsfem's; "
+            f"error {results[name][0][1]:.3%}"
         )
     if folder and (smart := folder / "venv-smart/bin/python").exists() and "legacy FEniCS" in field:
         report = json.loads(timed([smart, "run_smart.py", 0.1, 0.1, 1], folder)[1].splitlines()[-1])

@@ -57,8 +57,9 @@ def measure(size: float, method: str = "auto", ranks: int = 1) -> dict[str, floa
         timed(["mpirun", "-n", ranks, sys.executable, "-m", "benchmarks.scale", "probe", changes])[1]
     )
     print(
-        f"size {size:<6} {method:9} {ranks} rank(s): {row['unknowns']:>9,} unknowns, {row['step']:6.3f} s and "
-        f"{row['iterations']:4.1f} iterations a step, {row['petsc']:.0%} in PETSc, {row['memory']:5.0f} MB, std {row['std']:.6f}",
+        f"size {size:<6} {method:9} {ranks} rank(s): {row['unknowns']:>9,} unknowns, "
+        f"{row['step']:6.3f} s and {row['iterations']:4.1f} iterations a step, "
+        f"{row['petsc']:.0%} in PETSc, {row['memory']:5.0f} MB, std {row['std']:.6f}",
         flush=True,
     )
     return dict(row)
@@ -74,10 +75,12 @@ def main() -> None:
         float(timed([sys.executable, "-m", "benchmarks.scale", "long_run", end])[1]) for end in (100, 1000)
     )
     print(
-        f"{large['unknowns'] / small['unknowns']:.1f} times the unknowns: {large['step'] / small['step']:.1f} times the time a step"
+        f"{large['unknowns'] / small['unknowns']:.1f} times the unknowns: "
+        f"{large['step'] / small['step']:.1f} times the time a step"
     )
     print(
-        f"iterative over direct: {iterative['step'] / direct['step']:.2f} in time, {iterative['memory'] / direct['memory']:.2f} in memory"
+        f"iterative over direct: {iterative['step'] / direct['step']:.2f} in time, "
+        f"{iterative['memory'] / direct['memory']:.2f} in memory"
     )
     print(f"two ranks over one: {one['step'] / two['step']:.2f} times as fast")
     print(f"100 and 1000 frames: {short:.0f} and {long:.0f} MB")

@@ -49,7 +49,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def append(path: Path, text: str, tail: str = "") -> None:
-    """Add `text` to a file in one write, before the `tail` that it ends with. A failure leaves it as it was."""
+    """Add `text` to a file in one write, before the `tail` that it ends with. A failure changes nothing."""
     with writing(path), path.open("r+b", buffering=0) as stream:
         end = stream.seek(-len(tail), os.SEEK_END)
         data = (text + tail).encode()

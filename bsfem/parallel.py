@@ -99,3 +99,18 @@ def on_root[T](comm: Comm, work: Callable[[], T], share: bool = True) -> T:
     if failure is not None:
         raise failure
     return result
+
+
+class OnRoot[T]:
+    """An object that only rank 0 holds, such as an open folder. It may be absent. Collective."""
+
+    def __init__(self, comm: Comm, make: Callable[[], T | None]) -> None:
+        self.comm, self.value = comm, on_root(comm, make, share=False)
+        self._present = bool(comm.bcast(self.value is not None))
+
+    def __bool__(self) -> bool:
+        return self._present
+
+    def do[R](self, action: Callable[[T], R], share: bool = False) -> R | None:
+        """Apply `action` to the object if there is one, as `on_root` would."""
+        return on_root(self.comm, lambda: None if self.value is None else action(self.value), share)

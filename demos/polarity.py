@@ -16,5 +16,6 @@ for state in simulation:
         rms = np.linalg.norm(simulation.harmonics()["u"][4:9])  # every rank must call this
         if simulation.comm.rank == 0:
             print(
-                f"t = {state.t:2g}: rms {rms:.4f}, over exp({growth:.4f} t) {rms / np.exp(growth * state.t):.3e}"
+                f"t = {state.t:2g}: rms {rms:.4f}, "
+                f"over exp({growth:.4f} t) {rms / np.exp(growth * state.t):.3e}"
             )

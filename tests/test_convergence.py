@@ -79,7 +79,7 @@ def test_order_in_space(degree, sizes):
 @pytest.mark.dolfinx
 @pytest.mark.parametrize(("scheme", "order"), [("imex", 3), ("rosenbrock", 3), ("paper", 1)])
 def test_order_in_time(scheme, order):
-    """The solution is uniform in space, so every mesh holds it exactly and the error is the scheme's alone."""
+    """The solution is uniform in space, so the error is the scheme's alone."""
     exact = 1 + sympy.sin(3 * T) / 2, sympy.exp(-T)
     errors = []
     for step in (1 / 400, 1 / 800):

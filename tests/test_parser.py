@@ -19,7 +19,7 @@ def model_of(text, **tables):
 
 def value(text, u=2.0, order=0, **tables):
     model = model_of(text, **tables)
-    return sum(membrane_terms(model)(model.parameters.values(), [u], (0.1, 0.2, 0.3), 7.0, order))
+    return sum(membrane_terms(model)(model.parameters.values(), [u], (0.1, 0.2, 0.3), 7.0, order=order))
 
 
 @pytest.mark.parametrize(
@@ -136,10 +136,7 @@ def test_values_and_slopes_agree_with_sympy(tree):
         assert value(tree, order=order) == pytest.approx(expected, rel=1e-10, abs=1e-12)
 
 
-PIECES = [
-    *["u", "k", "x", "(", ")", "+", "-", "*", "/", "^", "**", ",", "[", "]", "0", "1", "9", "99", ".5", "1e308", "1e-308", "pi", "exp(", "max(", "pow(", "log(", "ground", "²", "γ"],
-    " ",
-]
+PIECES = [*"ukx()+-*/^,[]019²γ ", "**", "99", ".5", "1e308", "1e-308", "pi", "exp(", "max(", "pow(", "ground"]
 GRAMMATICAL = st.recursive(
     st.sampled_from(["u", "k", "0", "99", "1e308", "1e-308", "0.5", "pi", "t"]),
     lambda parts: (

@@ -35,12 +35,14 @@ def outside_theory(case: Case) -> str | None:
         for key, term in (("reaction", species.reaction), ("flux", species.flux)):
             for part in sympy.Add.make_args(term):
                 if part.has(*POSITION, TIME):
-                    return f"{species.key}.{key}: the term {formula(part)} depends on position or time, which is outside the theory."
+                    cause = "depends on position or time, which is outside the theory"
+                    return f"{species.key}.{key}: the term {formula(part)} {cause}."
     symbols = [species.symbol for species in model.bulk]
     for i in bulk_terms(model).nonlinear():
         parts = sympy.Add.make_args(model.bulk[i].reaction)
         part = next((p for p in parts if any(p.diff(s).has(*symbols) for s in symbols)), parts[0])
-        return f"{model.bulk[i].key}.reaction: the term {formula(part)} is nonlinear, and the theory needs linear bulk reactions."
+        cause = "is nonlinear, and the theory needs linear bulk reactions"
+        return f"{model.bulk[i].key}.reaction: the term {formula(part)} {cause}."
     for species in model.bulk:
         if model.value(species.diffusion) == 0:
             return f"{species.key}.diffusion: it is zero, and the theory needs every bulk species to diffuse."
@@ -102,7 +104,7 @@ class Ball:
         return tensor
 
     def transport(self, l: int, growth: complex = 0.0) -> Array:
-        """diag(Λ_l(λ), λ + d l(l+1)/R²). Less the kinetics' Jacobian, it is the characteristic matrix T_l(λ)."""
+        """diag(Λ_l(λ), λ + d l(l+1)/R²). The characteristic matrix T_l(λ) is this less the Jacobian."""
         b, radius = self.b, self.radius
         matrix = np.diag(growth + self.diffusion * l * (l + 1) / radius**2)
         matrix[:b, :b] = self.diffusion[:b, None] / radius * log_derivative(l, self._argument(growth))

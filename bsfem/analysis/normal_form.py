@@ -80,7 +80,7 @@ class NormalForm:
         return np.where(degrees % 2 == 0, self.cubic[degrees // 2], 0.0)
 
     def monomials(self, m: int) -> Monomials:
-        """The nonlinear terms of dA_m/dt: from the rising indices of a product of amplitudes to its coefficient."""
+        """The nonlinear terms of dA_m/dt: the coefficient of each product, by its rising indices."""
         l, gaunt = self.l, _gaunt(self.l)
         terms: Monomials = defaultdict(float)
         for third in range(-l, l + 1):

@@ -18,7 +18,7 @@ STARTS = 200
 
 
 def stated_value(species: Species) -> sympy.Expr | None:
-    """What the case says of a species' level: its `initial`, unless that uses `ground`, or else its `guess`."""
+    """A species' level in the case: its `initial`, unless that uses `ground`, or else its `guess`."""
     return species.guess if species.initial.has(GROUND) else species.initial
 
 
@@ -36,8 +36,8 @@ def total_conditions(model: Model) -> tuple[Array, Array]:
         options = [int(i) for i in np.flatnonzero((law != 0) & stated) if i not in pinned]
         if not options:
             raise InputError(
-                f"the total of {total_name(model, law)} is conserved, so the ground state depends on how much "
-                "there is. Give each of these species a `guess`, or an `initial` that does not use `ground`."
+                f"the total of {total_name(model, law)} is conserved, so the ground state depends on how "
+                "much there is. Give each of these species a `guess`, or an `initial` without `ground`."
             )
         pinned.append(options[0])
     return laws[whole], np.eye(len(stated))[pinned]
@@ -122,7 +122,7 @@ def _candidates(equations: Equations, levels: Array, spread: float) -> list[Arra
 
 
 def _preference(model: Model, z: Array, levels: Array) -> tuple[float, ...]:
-    """Nearest to the guesses; then without negative values; then nearest to `initial`; then positive and least."""
+    """In turn: nearest the guesses; not negative; nearest `initial`; positive; least."""
     guesses = np.array([np.nan if s.guess is None else model.value(s.guess) for s in model.species])
     to_guess, to_level = (float(f"{np.nansum((z - point) ** 2):.8g}") for point in (guesses, levels))
     return to_guess, float((z < 0).any()), to_level, float((z <= 0).any()), float(np.abs(z).sum())
@@ -133,7 +133,7 @@ def choose(model: Model, states: list[Array]) -> Array:
     if not states:
         raise ComputationError(
             "no ground state was found: the model may have none, as when a source has no loss to balance it. "
-            "If it has one, give the species a `guess` near it; to simulate without one, give each an `initial`."
+            "Give the species a `guess` near one; or, to simulate without one, give each an `initial`."
         )
     rivals = [z for z in states[1:] if (z >= 0).all() or (states[0] < 0).any()]
     if rivals and all(species.guess is None for species in model.species):

@@ -31,7 +31,13 @@ print("compiles extension modules")
 """
 _RANKS = "from mpi4py import MPI; print(f'size={MPI.COMM_WORLD.size};')"
 _GMSH = "import gmsh; print(gmsh.__version__)"
-_PICTURES = "import pyvista; p = pyvista.Plotter(off_screen=True); p.add_mesh(pyvista.Cube()); p.screenshot(); print('renders off screen')"
+_PICTURES = """
+import pyvista
+plotter = pyvista.Plotter(off_screen=True)
+plotter.add_mesh(pyvista.Cube())
+plotter.screenshot()
+print("renders off screen")
+"""
 
 
 def examine() -> list[dict[str, Any]]:

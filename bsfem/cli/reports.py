@@ -83,7 +83,8 @@ def point(data: Data, equations: str | None = None) -> str:
             for branch in data["branches"]
         ]
         lines.append(
-            f"Branches, on which eps + quadratic*s + cubic*s^2 = 0 with eps = C11*({data['parameter']} - {data['value']:.8g}) and rms |s|:"
+            f"Branches, on which eps + quadratic*s + cubic*s^2 = 0 "
+            f"with eps = C11*({data['parameter']} - {data['value']:.8g}) and rms |s|:"
         )
         lines.append(
             table(

@@ -16,7 +16,7 @@ from bsfem.case.loading import CaseLike, load
 from bsfem.compare.measuring import Bench
 from bsfem.errors import ComputationError, InputError, log
 from bsfem.files import csv_text, json_text, make_folder, write_text
-from bsfem.parallel import Comm, on_root, world
+from bsfem.parallel import Comm, OnRoot, world
 
 GROWTH_TOLERANCE = 0.02
 AMPLITUDE_TOLERANCE = 0.03
@@ -70,7 +70,7 @@ def verify(
     comm, case = comm or world(), load(case)
     if distances is not None and not (len(distances) and all(0 < d < math.inf for d in distances)):
         raise InputError("the distances from onset must be positive numbers; the side is found from C11.")
-    folder = on_root(comm, lambda: None if out is None else make_folder(out))
+    folder = OnRoot(comm, lambda: None if out is None else make_folder(out))
     true_point = _nearest_point(case, degree, vary, between)
     point = _with_coefficients(true_point, dict(coefficients or {}))
     bench, side = Bench(case, true_point, comm), math.copysign(1, point.C11 or 1)
@@ -80,13 +80,13 @@ def verify(
 
     slope = true_point.C11 or 0.0
     shift = -bench.growth(point.value, x, 1 / abs(slope * steps[0])).real / slope
-    runs = []
+    runs: list[dict[str, Any]] = []
     for distance in steps:
         nominal = point.value + side * distance
         epsilon, exact = point.epsilon(nominal), bench.exact_root(nominal)[1]
         log.info(f"simulating at {point.parameter} = {nominal:.7g}")
         measured = bench.growth(nominal + shift, x, 1 / epsilon)
-        row = {
+        row: dict[str, Any] = {
             "distance": distance,
             "value": nominal,
             "epsilon": epsilon,
@@ -129,9 +129,9 @@ def verify(
             }
             for start, name, outcome in outcomes
         ] or [row]
-    result = comm.bcast((shift, runs))
-    verification = Verification(point, _prediction(point), *result, _checks(point, result[1]))
-    on_root(comm, lambda: folder and _write(verification, folder))
+    shift, runs = comm.bcast((shift, runs))
+    verification = Verification(point, _prediction(point), shift, runs, _checks(point, runs))
+    folder.do(lambda path: _write(verification, path))
     return verification
 
 
@@ -167,7 +167,7 @@ def _with_coefficients(point: Bifurcation, values: dict[str, float]) -> Bifurcat
 
 
 def _default_distances(point: Bifurcation) -> list[float]:
-    """Three, each half the last, from where the pattern is an eighth of the ground state and no rival grows."""
+    """Three, each half the last, from where the pattern is an eighth of the ground and no rival grows."""
     slope, level = point.C11 or 1.0, abs(point.ground[point.species]) or 1.0
     distance = 0.02 * (abs(point.value) or 1.0)
     if cubic := [abs(branch.cubic) for branch in point.branches if branch.stable]:

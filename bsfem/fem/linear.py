@@ -99,7 +99,11 @@ class Solvers:
         ksp.setUp()
 
     def _multigrid(self, ksp: Any) -> dict[str, Any]:
-        options = {"ksp_type": "gmres", "ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,20"}
+        options: dict[str, Any] = {
+            "ksp_type": "gmres",
+            "ksp_guess_type": "fischer",
+            "ksp_guess_fischer_model": "1,20",
+        }
         if PETSc.Options().getString("pc_type", "mg") != "mg":
             return options | {"ksp_max_it": 10_000}
         ksp.pc.setType("mg")

@@ -51,7 +51,7 @@ class HarmonicProjection:
 
 
 class ModeProjection:
-    """The real coefficients x of an eigenmode in y - ground, by the bulk-surface inner product. Collective."""
+    """An eigenmode's real coefficients in y - ground, by the bulk-surface inner product. Collective."""
 
     def __init__(self, system: System, mode: Eigenmode) -> None:
         self.system = system

@@ -61,8 +61,8 @@ class Space:
                 compiled = fem.form(form, jit_options=options)
             except Exception as error:  # DOLFINx passes rank 0's failure on to the others
                 raise InputError(
-                    f"the form compiler failed: {str(error)[:300]}. It needs a C compiler and Python's headers; "
-                    "`bsfem doctor` checks them."
+                    f"the form compiler failed: {str(error)[:300]}. "
+                    "It needs a C compiler and Python's headers; `bsfem doctor` checks them."
                 ) from None
         matrix = assemble_matrix(compiled)
         matrix.assemble()

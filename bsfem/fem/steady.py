@@ -66,7 +66,7 @@ def _iterate(solvers: Solvers, y: Array, shift: float, least: float) -> Array | 
 
 
 def _without_leak(system: System, residual: Array) -> Array:
-    """Remove the residual's share in the conserved totals. It is rounding, which a small shift would magnify."""
+    """Remove the residual's share in the totals. It is rounding, which a small shift would magnify."""
     laws = conserved_totals(system.model)
     leaks = laws @ system.total(np.array([part.sum() for part in system.split(residual)]) / system.row_scales)
     rates = laws.T @ np.linalg.solve((laws * [space.measure for space in system.spaces]) @ laws.T, leaks)

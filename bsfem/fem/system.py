@@ -174,7 +174,7 @@ class System:
     def matrix(self, shift: float, y: Array, t: float, split: bool = False) -> Any:
         """shift·M - ∂F/∂y at a state; with `split`, without the derivatives of the surface reactions."""
         b, n = self.bulk_count, len(self.spaces)
-        entries = {
+        entries: dict[tuple[int, int], Any] = {
             key: -slope
             for key, slope in self.slopes(y, t).items()
             if np.any(slope) and not (split and b <= key[0] < n)

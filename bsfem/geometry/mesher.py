@@ -36,7 +36,7 @@ def session() -> Iterator[Any]:
         import gmsh
     except (ImportError, OSError) as error:
         raise InputError(
-            f"Gmsh cannot be loaded: {error}. Install the Python package gmsh and the system library it names."
+            f"Gmsh cannot be loaded: {error}. Install the package gmsh, or the system library named."
         ) from None
     ours = not gmsh.isInitialized()
     if ours:

@@ -11,7 +11,7 @@ from bsfem.geometry.simplex import Mesh, barycentric, node_order, unique_rows
 FLAT = 1e-9  # quality below which a cell has no measure
 
 
-def note(count: int, what: str) -> None:
+def note(count: int | np.integer, what: str) -> None:
     if count:
         log.warning(f"mesh mended: {what.format(int(count))}.")
 

@@ -96,7 +96,7 @@ def shape_mesh(
         mesh = _generate(shape, degree, *numbers)
         with suppress(ComputationError), atomic(path, shared=True) as stream:
             np.savez(stream, points=mesh.points, cells=mesh.cells)
-    # x -> x (1 + c (1 - ρ²)) about the core, where ρ is 1 on the surface: it is smooth, and of slope 1 - 2c there.
+    # x -> x (1 + c (1 - ρ²)) about the core, with ρ = 1 on the surface, is smooth with slope 1 - 2c there.
     core, widths = shape.core(*numbers[2:]), np.array([*numbers[2:], 1.0][:3])
     offsets = mesh.points - np.clip(mesh.points, [0, 0, -core], [0, 0, core])
     depth = 1 - np.sum((offsets / (widths - [0, 0, core])) ** 2, axis=1, keepdims=True)

@@ -15,7 +15,7 @@ _FACES = {1: [], 2: [(0, 1, 2)], 3: [(0, 1, 3), (1, 2, 3), (0, 2, 3), (0, 1, 2)]
 
 @cache
 def lattice(dimension: int, degree: int) -> Array:
-    """The nodes of a Lagrange simplex in VTK's order. Each row lists the `degree` vertices that it averages."""
+    """The nodes of a Lagrange simplex in VTK's order. A row lists the vertices that a node averages."""
     nodes = [(vertex,) * degree for vertex in range(dimension + 1)]
     nodes += [(a,) * (degree - i) + (b,) * i for a, b in _EDGES[dimension] for i in range(1, degree)]
     return np.array(nodes + (_FACES[dimension] if degree == 3 else []))
@@ -83,11 +83,11 @@ class Mesh:
         return Mesh(self.points[used], cells.reshape(self.cells.shape), self.dimension, self.degree), used
 
     def facets(self) -> tuple[Array, Array, Array]:
-        """The nodes of every facet of every cell, which distinct facet it is, and how many cells share each."""
+        """The nodes of each facet of each cell, which distinct facet it is, and how many cells share each."""
         d = self.dimension
         # In these vertex orders, the facets of a positive cell face outward.
-        sides = {3: [(1, 2, 3), (0, 3, 2), (0, 1, 3), (0, 2, 1)], 2: _EDGES[2]}[d]
-        places = [barycentric(d - 1, self.degree) @ np.eye(d + 1)[list(side)] for side in sides]
+        sides = np.array([(1, 2, 3), (0, 3, 2), (0, 1, 3), (0, 2, 1)] if d == 3 else _EDGES[2])
+        places = [barycentric(d - 1, self.degree) @ np.eye(d + 1)[side] for side in sides]
         local = np.array([node_order(place[:, 1:], self.degree) for place in places])
         nodes = self.cells[:, local].reshape(-1, local.shape[1])
         return nodes, *unique_rows(np.sort(nodes[:, :d], axis=1))[1:]
@@ -136,7 +136,7 @@ class Mesh:
         }
 
     def subdivided(self, parts: int) -> tuple["Mesh", Array]:
-        """Straight cells with each edge cut in `parts`, and the matrix from a cell's nodes to its new points."""
+        """Straight cells with each edge cut in `parts`, and the matrix from a cell's nodes to theirs."""
         d = self.dimension
         # Freudenthal's triangulation of the simplex  parts >= x1 >= ... >= xd >= 0.
         grid = [

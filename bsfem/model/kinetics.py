@@ -28,7 +28,9 @@ class Terms:
         self.expressions = list(expressions)
         self.symbols = [s.symbol for s in species]
         self._inputs = [*parameters, *self.symbols, *POSITION, TIME]
-        self._derivatives = [{(i,): expression for i, expression in enumerate(expressions)}]
+        self._derivatives: list[dict[tuple[int, ...], sympy.Expr]] = [
+            {(i,): f for i, f in enumerate(expressions)}
+        ]
         self._programs: dict[int, Program] = {}
 
     def derivatives(self, order: int) -> dict[tuple[int, ...], sympy.Expr]:
@@ -45,7 +47,7 @@ class Terms:
         return self._derivatives[order]
 
     def __call__(
-        self, parameters: Any, values: Any, x: Any = (0.0, 0.0, 0.0), t: float = 0.0, order: int = 0
+        self, parameters: Any, values: Any, x: Any = (0.0, 0.0, 0.0), t: float = 0.0, *, order: int = 0
     ) -> list[Any]:
         """The terms, or with `order` their derivatives in the order of `derivatives`."""
         if order not in self._programs:

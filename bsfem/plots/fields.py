@@ -117,7 +117,7 @@ def view_of(surface: Mesh, values: Array) -> SurfaceView | OutlineView:
 
 
 def draw_cuts(all_axes: list[Any], mesh: Mesh, fields: dict[str, Array], through: Array | None) -> None:
-    """Cut across the shape's thinnest axis; or, given `through`, in the plane of that point and the z axis."""
+    """Cut across the thinnest axis; or, given `through`, in the plane of that point and the z axis."""
     smooth = Smooth(mesh, 400_000)
     fine, labels = smooth.mesh, ["x", "y"]
     points, triangles, values = (

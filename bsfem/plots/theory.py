@@ -75,7 +75,8 @@ def draw_branches(
 
 def verification_figure(verification: "Verification", path: Path) -> Path:
     point, runs = verification.point, verification.runs
-    title = f"Degree {point.l} at {point.parameter} = {point.value:.6g}: {'pass' if verification.passed else 'fail'}"
+    verdict = "pass" if verification.passed else "fail"
+    title = f"Degree {point.l} at {point.parameter} = {point.value:.6g}: {verdict}"
     figure, (diagram, growth) = panels(2, title, size=(5.2, 3.9))
     reach, slope = 1.25 * max(run["epsilon"] for run in runs), point.C11 or 1.0
     draw_branches(diagram, point.branches, reach, point.value, slope)

@@ -1,12 +1,13 @@
 """Naming the outcome of a run on a ball: its pattern, and whether it has settled."""
 
 from collections import deque
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from bsfem.analysis.harmonics import rms_by_degree
-from bsfem.analysis.naming import UNIFORM, UNLISTED, name_pattern
+from bsfem.analysis.naming import UNIFORM, UNLISTED, Pattern, name_pattern
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 
@@ -39,25 +40,26 @@ class History:
 
     def outcome(self, names: list[str]) -> dict[str, Any]:
         """The pattern of the first species that has one, with the dynamics and the period."""
-        for i, coefficients in enumerate(self.samples[-1]):
-            pattern = name_pattern(coefficients, 1e-7)
-            if pattern.symmetry == UNLISTED and np.linalg.norm(coefficients[1:]) < IMPRINT * abs(
-                coefficients[0]
-            ):
-                pattern = name_pattern(coefficients, IMPRINT)
-            if pattern.symmetry != UNIFORM:
-                break
-        i = 0 if pattern.symmetry == UNIFORM else i
+        patterns = ((name, _pattern(x)) for name, x in zip(names, self.samples[-1], strict=True))
+        first = next(patterns)
+        name, pattern = next(
+            (pair for pair in chain([first], patterns) if pair[1].symmetry != UNIFORM), first
+        )
         times, samples = np.array(self.times), np.array(self.samples)
         sizes = np.linalg.norm(samples, axis=2).max(axis=0)
         dynamics, period = classify(
             times, samples / np.where(sizes > 0, sizes, 1)[:, None], self.natural_time
         )
-        return {"species": names[i], **pattern.to_dict(), "dynamics": dynamics, "period": period}
+        return {"species": name, **pattern.to_dict(), "dynamics": dynamics, "period": period}
+
+
+def _pattern(coefficients: Array) -> Pattern:
+    pattern = name_pattern(coefficients, 1e-7)
+    return name_pattern(coefficients, IMPRINT) if pattern.symmetry == UNLISTED else pattern
 
 
 def classify(times: Array, samples: Array, natural_time: float) -> tuple[str, float | None]:
-    """ "steady", "periodic" with the period, or "unsettled", from coefficients by time, species and harmonic."""
+    """The dynamics and the period, from coefficients by time, species and harmonic."""
     if len(times) < 2:
         return "unsettled", None
     first = min(max(int(np.searchsorted(times, 0.9 * times[-1], side="right")) - 1, 0), len(times) - 2)

@@ -12,9 +12,10 @@ from bsfem import __version__
 from bsfem.analysis.harmonics import rms_by_degree, rows_of, to_amplitudes
 from bsfem.arrays import Array
 from bsfem.errors import log
+from bsfem.geometry.simplex import Mesh
 from bsfem.model.conservation import conserved_totals
 from bsfem.model.printing import total_names
-from bsfem.parallel import on_root
+from bsfem.parallel import OnRoot, on_root
 from bsfem.simulation.outcome import History
 from bsfem.simulation.simulation import Simulation
 from bsfem.stepping.state import State
@@ -25,17 +26,22 @@ from bsfem.storage.folder import RunFolder
 class Recorder:
     """An observer that keeps a run's records. All calls are collective; only rank 0 holds the folder."""
 
-    def __init__(self, simulation: Simulation, folder: RunFolder | None) -> None:
+    def __init__(self, simulation: Simulation, folder: OnRoot[RunFolder]) -> None:
         self.simulation, self.folder = simulation, folder
-        self.writes = simulation.comm.bcast(folder is not None)
         self.history = History(simulation.case)
         self.times: list[float] = []  # of the frames written
         self.first_integrals: list[float] = []
 
+    def open(self) -> None:
+        """Get the folder ready for the frames to come, with a checkpoint of a new run's initial state."""
+        simulation, case = self.simulation, self.simulation.case
+        if not self.first_integrals:
+            self.first_integrals = simulation.system.integrals(simulation.state.y).tolist()
+            self.write_checkpoint()
+        self.folder.do(lambda folder: folder.open_series(case.to_toml(), case.model, self._mesh, self.times))
+
     def __call__(self, state: State) -> None:
         simulation = self.simulation
-        if not self.first_integrals:
-            self.first_integrals = simulation.system.integrals(state.y).tolist()
         if (state.is_output or self.history.wants(state.t)) and (harmonics := simulation.harmonics()):
             self.history.add(state.t, np.array(list(harmonics.values())))
         if state.is_output:
@@ -43,7 +49,7 @@ class Recorder:
 
     def write_frame(self) -> None:
         simulation, t = self.simulation, self.simulation.state.t
-        if not self.writes or (self.times and t <= self.times[-1]):
+        if not self.folder or (self.times and t <= self.times[-1]):
             return
         statistics, harmonics = simulation.statistics(), simulation.harmonics()
         tables = {
@@ -59,11 +65,11 @@ class Recorder:
         if simulation.case.output.mode is not None:
             tables["mode"] = _amplitude_columns("mode", simulation.mode())
         fields = simulation.system.gather(simulation.state.y)
-        on_root(simulation.comm, lambda: self._folder.add_frame(t, fields, tables))
+        self.folder.do(lambda folder: folder.add_frame(t, fields, tables))
         self.times.append(t)
 
     def write_checkpoint(self) -> None:
-        if not self.writes:
+        if not self.folder:
             return
         simulation, state = self.simulation, self.simulation.state
         vectors = {"y": state.y, "rate": state.rate} | ({"anchor": state.anchor[0]} if state.anchor else {})
@@ -80,9 +86,9 @@ class Recorder:
             "is_output": state.is_output,
             "first_integrals": self.first_integrals,
         }
-        if simulation.mesh:
-            checkpoint = Checkpoint(simulation.case.to_toml(), simulation.mesh, progress, arrays)
-        on_root(simulation.comm, lambda: self._folder.save(checkpoint))
+        self.folder.do(
+            lambda folder: folder.save(Checkpoint(simulation.case.to_toml(), self._mesh, progress, arrays))
+        )
 
     def restore(self, checkpoint: Checkpoint | None) -> None:
         """Put the simulation and the records where a checkpoint, passed by rank 0, left them."""
@@ -134,7 +140,7 @@ class Recorder:
                 {"total": name, "initial": float(law @ self.first_integrals), "final": float(law @ last)}
                 for name, law in zip(total_names(case.model), conserved_totals(case.model), strict=True)
             ],
-            "mesh": on_root(simulation.comm, lambda: simulation.mesh.report() if simulation.mesh else {})
+            "mesh": on_root(simulation.comm, lambda: self._mesh.report())
             | {
                 "area": simulation.system.domain.surface.measure,
                 "volume": simulation.system.domain.bulk.measure,
@@ -166,14 +172,13 @@ class Recorder:
                 row["std"] > max(0.02 * abs(row["mean"]), 2 * system.model.value(species.noise))
                 and gradient * spacing > row["std"]
             ):
-                log.warning(
-                    f"the mesh is too coarse for the final pattern of {species.name}. Use a smaller geometry.size."
-                )
+                log.warning(f"the mesh is too coarse for the final pattern of {species.name}. Refine it.")
 
     @property
-    def _folder(self) -> RunFolder:
-        assert self.folder is not None
-        return self.folder
+    def _mesh(self) -> Mesh:
+        """For rank 0."""
+        assert self.simulation.mesh is not None
+        return self.simulation.mesh
 
 
 def _amplitude_columns(name: str, x: Array) -> dict[str, float]:

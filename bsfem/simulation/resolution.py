@@ -168,8 +168,9 @@ def _warn(case: Case, mesh: Mesh, scales: Scales, grading: float) -> None:
     ):
         if size > 1.7 * (enough := per_length * length * BY_DEGREE[mesh.degree]):
             log.warning(
-                f"the mesh is too coarse for {what}, whose length is about {length:.2g}: its surface cells measure "
-                f"{size:.2g}. Use cells of {enough:.2g} (geometry.size) or a higher geometry.degree."
+                f"the mesh is too coarse for {what}, whose length is about {length:.2g}: its surface "
+                f"cells measure {size:.2g}. Use cells of {enough:.2g} (geometry.size) "
+                "or a higher geometry.degree."
             )
     if mesh.dimension == 2 and (
         model.depends_on(POSITION[2]) or any(s.initial.has(POSITION[2]) for s in model.species)

@@ -81,6 +81,8 @@ class Simulation:
         y = initial_values(self.case, self.solvers, initial)
         rate = self.solvers.mass_solve(self.system.right_side(y, 0.0))
         self.state = State(Fraction(0), y, rate, error_floors(self.system.sizes(y)[0]))
+        if self.case.output.mode is not None:
+            self.mode()  # A mode that the theory cannot give is bad input, and should fail now.
 
     def __iter__(self) -> Iterator[State]:
         """Goes on from `state`, which is always the last good one."""
@@ -101,7 +103,7 @@ class Simulation:
         stepper.close()  # Not in a `finally`: ranks may drop an unfinished iterator at different moments.
 
     def statistics(self) -> dict[str, dict[str, float]]:
-        """For each species: min and max over the nodes; mean, std, integral; L2 norms of it and of its rate."""
+        """By species: nodal min and max; mean, std, integral; L2 norms of it and of its rate."""
         system, state = self.system, self.state
         measures = np.array([space.measure for space in system.spaces])
         extremes = [

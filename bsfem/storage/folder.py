@@ -54,13 +54,13 @@ class RunFolder:
             folder.held_a_run = folder._is_ours()
             if folder.held_a_run and not overwrite:
                 raise InputError(
-                    f"{path} already holds a run. Go on with `bsfem resume {path}`, replace it with --overwrite, "
-                    "or choose another --out."
+                    f"{path} already holds a run. Go on with `bsfem resume {path}`, "
+                    "replace it with --overwrite, or choose another --out."
                 )
             clashes = [file for file in folder._own_files() if file.suffix != PARTIAL]
             if clashes and not folder.held_a_run:
                 raise InputError(
-                    f"{clashes[0]} was not written by bsfem, and a run would replace it. Choose another --out."
+                    f"{clashes[0]} was not written by bsfem, and would be lost. Choose another --out."
                 )
         except InputError:
             folder.release()
@@ -81,7 +81,7 @@ class RunFolder:
         self.write_summary({"status": "starting", "case": case})
 
     def abandon(self) -> None:
-        """Undo a run that failed in its set-up."""
+        """Undo a run that failed in its set-up, but leave an earlier one alone."""
         if not self.held_a_run:
             self.clear()
             with suppress(OSError):
@@ -89,7 +89,7 @@ class RunFolder:
                 self.path.rmdir()
 
     def clear(self) -> None:
-        """Delete what bsfem wrote, and nothing else. The summary goes last, as it marks the folder as ours."""
+        """Delete what bsfem wrote, and nothing else. The summary, our mark on the folder, goes last."""
         with writing(self.path):
             for file in self._own_files():
                 file.unlink()

@@ -50,7 +50,7 @@ class Run:
         )
 
     def amplitudes(self, species: str, l: int) -> Array:
-        """The paper's A_-l, ..., A_l (columns) at each time. The species "mode" gives the adjoint projection."""
+        """The paper's A_-l, ..., A_l (columns) at each time; "mode" gives the adjoint projection."""
         table = self.table("amplitudes" if species in self.case.model.names else "mode")
         if f"{species}.A{l}_0.re" not in table:
             raise InputError(f"{self.path} holds no amplitudes of degree {l} for '{species}'.")

@@ -46,7 +46,8 @@ class FrameWriter:
         first = f' Scalars="{next(iter(fields))}"' if fields else ""
         return (
             self._head
-            + f"<PointData{first}>\n{arrays}</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n".encode()
+            + f"<PointData{first}>\n{arrays}</PointData>\n".encode()
+            + b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
         )
 
 

@@ -1,0 +1,117 @@
+"""Carrying a simulation through: observers, checkpoints by the clock, signals, and the closing summary."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import numpy as np
+
+from bsfem.errors import ComputationError, Interrupted, collected_warnings
+from bsfem.parallel import Comm, OnRoot
+from bsfem.simulation.progress import Progress
+from bsfem.simulation.recording import Recorder
+from bsfem.simulation.simulation import Simulation
+from bsfem.storage.folder import RunFolder
+
+type Observer = Callable[[Simulation], bool | None]  # called with each state; True on any rank ends the run
+
+
+class Job(ExitStack):
+    """One process's part in a run, for the length of a `with` block. All calls are collective."""
+
+    def __init__(self, comm: Comm, observers: Sequence[Observer], progress: bool) -> None:
+        super().__init__()
+        self.comm, self.observers, self.shown = comm, observers, progress and comm.rank == 0
+        self.seconds, self._lapped = dict.fromkeys(("setup", "stepping", "output"), 0.0), time.perf_counter()
+        self.warnings = self.enter_context(collected_warnings())
+        self.signals = self.enter_context(_caught_signals())
+
+    def hold(self, opening: Callable[[], RunFolder | None]) -> OnRoot[RunFolder]:
+        """Lock a folder until the job ends."""
+        folder = OnRoot(self.comm, opening)
+        if folder.value:
+            self.callback(folder.value.release)
+        return folder
+
+    def carry_out(self, recorder: Recorder) -> dict[str, Any]:
+        simulation = recorder.simulation
+        self._lap("setup")
+        try:
+            signalled = self._step(recorder)
+        except ComputationError as error:
+            kept = ""
+            with suppress(ComputationError):  # The disk may be what failed.
+                recorder.write_checkpoint()
+                if recorder.folder:
+                    kept = f" The last good state, at t = {simulation.state.t:.8g}, is kept."
+                recorder.write_frame()
+                self._finish(recorder, "failed", str(error))
+            raise ComputationError(f"{error}{kept}") from None
+        recorder.write_checkpoint()
+        if signalled:
+            self._finish(recorder, "interrupted")
+            advice = recorder.folder.do(lambda folder: f" Go on with: bsfem resume {folder.path}", share=True)
+            raise Interrupted(f"stopped by a signal at t = {simulation.state.t:.8g}.{advice or ''}")
+        recorder.write_frame()  # An observer may have stopped the run between two frames.
+        recorder.check_resolution()
+        return self._finish(recorder, "finished")
+
+    def _step(self, recorder: Recorder) -> bool:
+        """Step to the end, or until an observer or a signal stops the run. Returns whether a signal did."""
+        simulation, saved = recorder.simulation, time.monotonic()
+        end = simulation.case.time.end or 0
+        bar = Progress(simulation.state.t, end, self.shown)
+        try:
+            for state in simulation:
+                self._lap("stepping")
+                recorder(state)
+                bar(state)
+                asked = [bool(observer(simulation)) for observer in self.observers]
+                due = time.monotonic() - saved > simulation.case.output.checkpoint
+                # Clocks and signals differ between ranks, so they decide together.
+                votes = np.array([bool(self.signals) and state.t < end, any(asked), due])
+                signalled, stopped, due = simulation.system.largest(votes)
+                if due:
+                    recorder.write_checkpoint()
+                    saved = time.monotonic()
+                self._lap("output")
+                if signalled or stopped:
+                    return bool(signalled)
+        finally:
+            bar.close()
+        return False
+
+    def _lap(self, part: str) -> None:
+        before, self._lapped = self._lapped, time.perf_counter()
+        self.seconds[part] += self._lapped - before
+
+    def _finish(self, recorder: Recorder, status: str, error: str | None = None) -> dict[str, Any]:
+        with np.errstate(all="ignore"):
+            summary: dict[str, Any] = {"status": status, "error": error} | recorder.summary()
+        self._lap("output")
+        summary |= {"seconds": self.seconds, "warnings": list(dict.fromkeys(self.warnings))}
+        recorder.folder.do(lambda folder: folder.write_summary(summary))
+        return dict(self.comm.bcast(summary))
+
+
+@contextmanager
+def _caught_signals() -> Iterator[list[int]]:
+    """Note SIGTERM and Ctrl-C, so that the run stops between steps. A third one ends the process at once."""
+    caught: list[int] = []
+
+    def note(number: int, _: Any) -> None:
+        caught.append(number)
+        if len(caught) >= 3:
+            os._exit(1)
+
+    numbers = (signal.SIGTERM, signal.SIGINT) if threading.current_thread() is threading.main_thread() else ()
+    before = {number: signal.signal(number, note) for number in numbers}
+    try:
+        yield caught
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
