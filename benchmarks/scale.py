@@ -11,6 +11,21 @@ from benchmarks import OUT, RACE, timed
 STEPS = 10
 
 
+class Stopwatch:
+    """Stands in for a PETSc matrix and times its products, which PETSc's log mixes with the solver's."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix, self.seconds = matrix, 0.0
+
+    def __getattr__(self, name: str) -> Any:
+        def call(*arguments: Any) -> None:
+            start = time.perf_counter()
+            getattr(self.matrix, name)(*arguments)
+            self.seconds += time.perf_counter() - start
+
+        return call
+
+
 def probe(changes: dict[str, Any]) -> None:
     """In a process of its own: time the steps after the first, which also sets the solver up."""
     import bsfem
@@ -20,17 +35,20 @@ def probe(changes: dict[str, Any]) -> None:
     )
     from petsc4py import PETSc
 
+    system = simulation.system
     for state in simulation:
         if state.steps == 1:
             PETSc.Log.begin()
+            system.stiffness, system.load = Stopwatch(system.stiffness), Stopwatch(system.load)
             start, iterations = time.perf_counter(), simulation.solvers.iterations
         end = time.perf_counter()
-    # Products inside an iterative solve cannot be told from those outside, so there only the solves count.
-    events = ["KSPSolve"] + ([] if simulation.solvers.iterative else ["MatMult", "MatMultAdd"])
+    in_petsc = (
+        PETSc.Log.Event("KSPSolve").getPerfInfo()["time"] + system.stiffness.seconds + system.load.seconds
+    )
     report = {
         "unknowns": simulation.system.count,
         "step": (end - start) / (STEPS - 1),
-        "petsc": sum(PETSc.Log.Event(name).getPerfInfo()["time"] for name in events) / (end - start),
+        "petsc": in_petsc / (end - start),
         "iterations": (simulation.solvers.iterations - iterations) / (STEPS - 1),
         "memory": simulation.comm.allreduce(peak_memory()),
         "std": simulation.statistics()["u"]["std"],
@@ -68,7 +86,8 @@ def measure(size: float, method: str = "auto", ranks: int = 1) -> dict[str, floa
 def main() -> None:
     rows = [measure(0.18), small := measure(0.065), large := measure(0.0232)]
     rows += [iterative := measure(0.05, "iterative"), direct := measure(0.05, "direct")]
-    rows += [one := measure(0.046), two := measure(0.046, ranks=2)]
+    pairs = [(measure(0.046), measure(0.046, ranks=2)) for _ in range(3)]  # this ratio is the noisiest
+    rows += pairs[0]
     if any(abs(row["std"] / large["std"] - 1) > 1e-3 for row in rows):
         raise SystemExit("The runs do not agree to 0.1%.")
     short, long = (
@@ -82,7 +101,7 @@ def main() -> None:
         f"iterative over direct: {iterative['step'] / direct['step']:.2f} in time, "
         f"{iterative['memory'] / direct['memory']:.2f} in memory"
     )
-    print(f"two ranks over one: {one['step'] / two['step']:.2f} times as fast")
+    print("two ranks over one:", *(f"{one['step'] / two['step']:.2f}" for one, two in pairs), "times as fast")
     print(f"100 and 1000 frames: {short:.0f} and {long:.0f} MB")
 
 

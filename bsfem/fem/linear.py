@@ -100,7 +100,7 @@ class Solvers:
 
     def _multigrid(self, ksp: Any) -> dict[str, Any]:
         options: dict[str, Any] = {
-            "ksp_type": "gmres",
+            "ksp_type": "fgmres",  # applies the preconditioner once for each iteration, and no more
             "ksp_guess_type": "fischer",
             "ksp_guess_fischer_model": "1,20",
         }
@@ -111,7 +111,12 @@ class Solvers:
         for level, matrix in enumerate(reversed(self._prolongations), 1):
             ksp.pc.setMGInterpolation(level, matrix)
         # Incomplete factors smooth the species of one node together, however strong their exchange.
-        smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "bjacobi"}
+        # The overlap between ranks keeps the count of iterations that of one rank.
+        smoother = {
+            "ksp_type": "richardson",
+            "ksp_max_it": 1,
+            "pc_type": "asm" if ksp.comm.size > 1 else "ilu",
+        }
         options |= {f"mg_levels_{key}": value for key, value in smoother.items()}
         return options | {"pc_mg_galerkin": "both"} | _mumps("mg_coarse_")
 
