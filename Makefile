@@ -28,6 +28,7 @@ acceptance: setup
 reproduce: setup
 	python -m analysis.theory
 	mpirun -n 2 python -m analysis.simulations
+	python -m analysis.spectral
 	python -m analysis.figures
 
 bench: setup

@@ -40,5 +40,6 @@ def colour_bar(axes: Any, bounds: tuple[float, float], label: str, colours: str 
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
 
-    bar = axes.figure.colorbar(ScalarMappable(Normalize(*bounds), colours), ax=axes, shrink=0.75, label=label)
+    figure = (axes[0] if isinstance(axes, list) else axes).figure
+    bar = figure.colorbar(ScalarMappable(Normalize(*bounds), colours), ax=axes, shrink=0.75, label=label)
     bar.formatter.set_useOffset(False)

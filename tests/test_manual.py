@@ -1,0 +1,45 @@
+"""The manual's snippets, run as a reader would: in order, in one folder."""
+
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+from programs import BSFEM, ROOT, call, launch
+
+
+@pytest.mark.dolfinx
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md"])
+def test_snippets(page):
+    blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+    assert blocks
+    for language, text in blocks:
+        if language == "toml":
+            Path("model.toml").write_text(text)
+        for command, expected in re.findall(r"\$ (.*)\n([^$]*)", text) if language == "console" else ():
+            launcher, arguments = (shlex.split(part) for part in command.split("bsfem ", 1))
+            output = launch(*BSFEM, *arguments, ranks=int(launcher[-1])).stdout if launcher else call(*arguments)
+            assert [line for line in expected.splitlines() if line not in output] == [], output
+    if script := "\n".join(text for language, text in blocks if language == "python"):
+        done = launch(sys.executable, "-c", script)
+        assert done.returncode == 0, done.stderr
+
+
+def test_links_lead_somewhere():
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            if anchor:
+                headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
+                assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_imports_run_in_the_order_of_the_architecture_page():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").partition("## Rules")[0]
+    order = re.findall(r"`(\w+)`", "".join(re.findall(r"(?m)^\| (`.*?) \|", page)))
+    for file in (ROOT / "bsfem").glob("*/*.py"):
+        source = re.sub(r"if TYPE_CHECKING:\n(    .*\n)+", "", file.read_text(encoding="utf-8"))
+        for imported in re.findall(r"from bsfem\.(\w+)", source):
+            assert order.index(imported) <= order.index(file.parent.name), (file.name, imported)
