@@ -26,7 +26,8 @@ THEIRS = [
     (8, 4, 0.5, "RK222"),
     (8, 4, 0.25, "RK222"),
     (12, 6, 0.5, "RK443"),
-    (16, 8, 0.25, "RK443"),
+    (16, 8, 0.125, "SBDF4"),
+    (20, 10, 0.0625, "SBDF4"),
 ]
 
 
@@ -83,6 +84,8 @@ def work_precision(folder: Path) -> None:
         print(f"{name}: " + ", ".join(f"{miss:.1e} in {seconds:.1f} s" for seconds, miss in results))
     axes.axhline(1e-3, color="0.6", linestyle=":")
     axes.set(xlabel="wall time of the whole process (s)", ylabel="relative error of max u − min u")
+    axes.set_xticks([2, 5, 10, 20, 50], ["2", "5", "10", "20", "50"])
+    axes.set_xticks([], minor=True)
     axes.legend()
     print(f"Wrote {save(figure, OUT / 'work-precision.png', 90)}")
 

@@ -19,7 +19,9 @@ def test_snippets(page):
             Path("model.toml").write_text(text)
         for command, expected in re.findall(r"\$ (.*)\n([^$]*)", text) if language == "console" else ():
             launcher, arguments = (shlex.split(part) for part in command.split("bsfem ", 1))
-            output = launch(*BSFEM, *arguments, ranks=int(launcher[-1])).stdout if launcher else call(*arguments)
+            output = (
+                launch(*BSFEM, *arguments, ranks=int(launcher[-1])).stdout if launcher else call(*arguments)
+            )
             assert [line for line in expected.splitlines() if line not in output] == [], output
     if script := "\n".join(text for language, text in blocks if language == "python"):
         done = launch(sys.executable, "-c", script)

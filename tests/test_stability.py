@@ -65,6 +65,13 @@ def test_several_ground_states_are_listed_and_a_guess_picks(unit, caplog):
     assert stability(bsfem.load(model, {"surface.u.guess": "2.3*s"})).modes[0].growth == pytest.approx(3)
 
 
+def test_no_decay_and_no_exchange(caplog):
+    assert stability(bsfem.load("brusselator-2", {"sigma1": 0, "K1": 0})).ground["U"] == 0
+    states = stability(bsfem.load("brusselator-2", {"sigma1": 0, "sigma2": 0})).ground_states
+    assert states == [pytest.approx({"U": 2.5, "V": 1.6, "u": 2.5, "v": 1.6})]
+    assert not caplog.text
+
+
 def test_no_ground_state():
     with pytest.raises(ComputationError, match="no ground state"):
         stability(Model(surface={"u": {"diffusion": 1, "reaction": "1 + u^2"}}))

@@ -120,7 +120,7 @@ def _follow(function: Function, start: Array, direction: Array, free: int, longe
             if np.linalg.norm(guess - x) < 1e-9:
                 break
         new = on_curve(function, guess, normal, slope)
-        if new is None or np.linalg.norm(new - guess) > 0.2 * np.linalg.norm(guess - x) + (
+        if new is None or np.linalg.norm(new - guess) > 0.1 * np.linalg.norm(guess - x) + (
             1e-6 if not points else 0
         ):
             length /= 2

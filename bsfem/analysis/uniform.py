@@ -26,11 +26,11 @@ def total_conditions(model: Model) -> tuple[Array, Array]:
     """What fixes each conserved total: rows of weights on the amounts, and rows that pin one value instead.
 
     A total is that of the stated values when all its species have one. If only some do, the first of
-    them keeps its stated value in the ground state.
+    them keeps its stated value in the ground state. A species that nothing makes or removes is absent.
     """
     laws = conserved_totals(model)
     stated = np.array([stated_value(species) is not None for species in model.species])
-    whole = np.array([stated[law != 0].all() for law in laws], dtype=bool)
+    whole = np.array([stated[law != 0].all() or np.count_nonzero(law) == 1 for law in laws], dtype=bool)
     pinned: list[int] = []
     for law in laws[~whole]:
         options = [int(i) for i in np.flatnonzero((law != 0) & stated) if i not in pinned]
@@ -72,7 +72,7 @@ def roots(
         for z in _candidates(bordered, centre, decades):
             if not any(_same(z, other) for other in found):
                 root = newton(lambda x: bordered(x[None])[0][0], z, lambda x: bordered(x[None])[1][0], 60)
-                if root is not None and not any(_same(root, other) for other in found):
+                if root is not None and _balances(bordered, root) and not any(_same(root, x) for x in found):
                     found.append(np.where(np.abs(root) < 1e-15 * np.abs(z).max(), 0.0, root))
 
     search(levels, 2.5)
@@ -83,6 +83,12 @@ def roots(
         if np.abs(np.log10(root / np.where(np.abs(levels) > 0, np.abs(levels), 1.0))).max() > 1.5:
             search(root, 1.5)
     return sorted(found, key=lambda z: _preference(model, z, levels))[:30]
+
+
+def _balances(equations: Equations, z: Array) -> bool:
+    """False for a root at infinity, where one huge value makes an unbalanced source look negligible."""
+    (value, source), (slope, _) = equations(np.array([z, 0 * z]))
+    return not ((np.abs(value) > 1e-6 * (np.abs(slope) @ np.abs(z) + np.abs(source))) & (source != 0)).any()
 
 
 def _same(a: Array, b: Array) -> bool:

@@ -52,8 +52,11 @@ def _decode(data: bytes) -> str:
             raise InputError(f"it starts as {encoding} but is damaged at byte {error.start}.") from None
     # A file does not say which code page it is in. Keys made only of high bytes are Greek letters.
     greek = re.search(rb"(?m)^[ \t]*\"?[\xc1-\xf9]+[0-9_]*\"?[ \t]*=", data)
-    page = "cp1253" if greek else "cp1252"
-    log.warning(f"the case file is not UTF-8; it was read in the Windows code page {page}.")
+    japanese = re.search(rb"(?:[\x81-\x9f][\x40-\xfc]){2}", data)  # its second bytes can pass for backslashes
+    page = "cp1253" if greek else "cp932" if japanese and b"\\" in data else "cp1252"
+    log.warning(
+        f"the case file is not UTF-8, so it was read as {page}. If its title looks wrong, save it as UTF-8."
+    )
     return data.decode(page, errors="replace")
 
 

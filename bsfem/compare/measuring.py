@@ -15,10 +15,9 @@ from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.errors import InputError
 from bsfem.model.model import Species
-from bsfem.model.tables import thawed
 from bsfem.parallel import Comm
 from bsfem.simulation.initial import Initial
-from bsfem.simulation.simulation import Simulation, meshed, runnable
+from bsfem.simulation.simulation import Simulation, meshed
 
 REFINEMENT = 0.75  # near onset, the mesh's error in the growth rate competes with a small ε
 
@@ -39,11 +38,10 @@ class Bench:
                 "runs are projected on harmonics up to degree 12, so a higher degree cannot be verified."
             )
         self.point, self.comm = point, comm
-        case = case.set(
-            {point.parameter: point.value, "time.end": 1e6, "output.every": 1e6, "time.scheme": "imex"}
-            | {"time.tolerance": 1e-4}
-        )
-        chosen = meshed(runnable(case), comm)[0].geometry
+        # The runs choose their own times; only the seed is the case's.
+        tables = {**case.tables, "time": {"seed": case.time.seed}, "output": {}}
+        case = Case.from_tables(tables, {point.parameter: point.value})
+        chosen = meshed(case, comm)[0].geometry
         factor = 1.0 if case.geometry.size else REFINEMENT
         # Sizes go with the radius, so that the mesh keeps its shape if the radius is what varies.
         radius = case.tables.get("geometry", {}).get("radius", 1.0)
@@ -52,12 +50,9 @@ class Bench:
             for key in ("size", "interior_size")
         }
         quiet = {f"{species.key}.noise": 0 for species in case.model.species}
-        tables = thawed(
-            case.set(
-                sizes | quiet | {"geometry.degree": chosen.degree, "geometry.grading": chosen.grading}
-            ).tables
+        self.case = case.set(
+            sizes | quiet | {"geometry.degree": chosen.degree, "geometry.grading": chosen.grading}
         )
-        self.case = Case.from_tables(tables | {"time": {"seed": case.time.seed}, "output": {}})
 
     def exact_root(self, value: float) -> tuple[Linearisation, complex]:
         """The critical root of the true dispersion relation at a value of the parameter."""
@@ -91,9 +86,9 @@ class Bench:
         return cmath.log(factor) / (duration / 8)
 
     def from_prediction(self, value: float, branch: Branch, amplitude: float) -> Outcome:
-        """Start on a branch, and give the amplitude time to relax."""
+        """Start on a branch, and let the amplitude relax, in steps that resolve nothing faster than ε."""
         epsilon, start = abs(self.point.epsilon(value)), self.point.fields(branch, value, amplitude)
-        simulation = self._simulation(value, {"time.end": 6 / epsilon, "output.every": 1 / epsilon}, start)
+        simulation = self._simulation(value, {"time.end": 6 / epsilon, "time.step": 0.25 / epsilon}, start)
         for _ in simulation:
             pass
         return self._outcome(simulation)

@@ -104,6 +104,14 @@ def shape_mesh(
 
 
 def _generate(shape: Shape, degree: int, size: float, interior: float, *half_widths: float) -> Mesh:
+    if shape.dimension == 3 and sorted(half_widths)[1] > 2.5:
+        # A flat ellipsoid's rim needs a great many even cells. A stretched ball has thin ones just there.
+        longest = max(half_widths)
+        mesher.check_size(
+            mesher.expected_cells(3, 4 * math.pi, 4.2, size / longest, interior / longest), 3, degree
+        )
+        ball = _generate(shape, degree, size / longest, interior / longest, 1.0, 1.0, 1.0)
+        return replace(ball, points=ball.points * half_widths)
     with mesher.session() as gmsh:
         meshing = gmsh.model.mesh
         depth = shape.draw(gmsh.model.occ, *half_widths)
@@ -114,16 +122,13 @@ def _generate(shape: Shape, degree: int, size: float, interior: float, *half_wid
         gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
         gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
         # Cells per full turn. A curved cell folds where the surface bends too much across it.
-        for per_turn in (8, 14, 24):
+        for per_turn in (8, 11, 15, 20, 28):
             gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", per_turn)
             meshing.clear()
             meshing.generate(shape.dimension)
             meshing.setOrder(degree)
             cells = meshing.getElements(shape.dimension)[1][0]
-            if meshing.getElementQualities(cells, "minSJ").min() < 0.1:
-                gmsh.option.setNumber("Mesh.HighOrderFixBoundaryNodes", 1)
-                meshing.optimize("HighOrder")
-            if meshing.getElementQualities(cells, "minSJ").min() > 0.02:
+            if meshing.getElementQualities(cells, "minSJ").min() > 0.05:
                 return mesher.extract(gmsh, shape.dimension)
     raise InputError(
         "geometry.size: curved cells of this size fold over on this shape. Choose a smaller size."
