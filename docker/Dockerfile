@@ -15,6 +15,9 @@ COPY bsfem bsfem
 COPY analysis analysis
 COPY docker/reproduce /usr/local/bin/reproduce
 
+# Behind a proxy that signs its own certificates, mount its CA bundle and name it here.
+ARG PIP_CERT
+
 # A base that has DOLFINx keeps its own, with the MPI and NumPy it was built against.
 ENV PATH=/opt/venv/bin:${PATH}
 RUN if python3 -c 'import dolfinx' 2>/dev/null; then \

@@ -72,6 +72,7 @@ def test_greek_keys(encoding):
         ("every = 20", "every = 1e-9", "output.every.*limit"),
         ("every = 20", "every = " + "[" * 5000, "nested"),
         ("every = 20", "a." * 5000 + "a = 1", "nested"),
+        ("every = 20", 'every = "' + '\\"' * 300_000, "line"),
         ("every = 20", "#" * 1_000_001, "limit"),
     ],
     ids=lambda text: text[:20],

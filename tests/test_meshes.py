@@ -196,7 +196,7 @@ def test_a_case_never_runs_a_gmsh_script(name):
     [
         ({"shape": "ball", "radius": 1e-6}, 4e-12 * np.pi, 4e-18 * np.pi / 3),
         ({"shape": "ellipsoid", "axes": [2, 1, 1]}, 21.478435, 8 * np.pi / 3),
-        ({"shape": "ellipsoid", "axes": [3, 3, 1]}, 68.296154, 12 * np.pi),
+        ({"shape": "ellipsoid", "axes": [3, 3, 1]}, 68.296187, 12 * np.pi),
         ({"shape": "rod", "radius": 0.5, "length": 3, "grading": 2}, 3 * np.pi, 2 * np.pi / 3),
         ({"shape": "disk", "radius": 2}, 4 * np.pi, 4 * np.pi),
         ({"shape": "ellipse", "axes": [1, 2], "grading": 3}, 9.688448, 2 * np.pi),

@@ -15,11 +15,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# A string may lack its closing quote: searching again from each later quote would take quadratic time.
 _PIECE = re.compile(
-    r'(?P<verbatim>"""(?:[^\\]|\\.)*?"{3,5}'
-    + r"|'''.*?'{3,5}"
-    + r'|"(?:[^"\\\n]|\\.)*"'
-    + r"|'[^'\n]*'|#[^\n]*)"
+    r'(?P<verbatim>"""(?:[^\\]|\\.)*?(?:"{3,5}|\Z)|"(?:[^"\\\n]|\\.)*+"?'
+    r"|'''.*?(?:'{3,5}|\Z)|'[^'\n]*'?|#[^\n]*)"
     r"|[“„‘](?P<curly>[^“„”‘’\"\n]*)[”“’\"]"
     r"|(?P<word>\w+)"
     r"|(?P<other>[^\x00-\x7f])",

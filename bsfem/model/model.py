@@ -67,10 +67,10 @@ class Model:
         surface: Table | None = None,
     ) -> None:
         tables = _declarations(parameters=parameters, expressions=expressions, bulk=bulk, surface=surface)
-        values = {}
+        values, names = {}, Scope({name: sympy.Symbol(name) for name in tables["parameters"]}, {})
         for name, source in tables["parameters"].items():
             with located(f"parameters.{name}"):
-                expression = Scope({n: sympy.Symbol(n) for n in tables["parameters"]}, {}).parse(source)
+                expression = names.parse(source)
                 if expression.free_symbols:
                     raise InputError(
                         "a parameter is a number. Put a term that uses names under [expressions]."
