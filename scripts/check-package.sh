@@ -30,6 +30,6 @@ install wheel "${wheel}[dolfinx]"
 simulate wheel
 
 echo "== the git URL"
-install git "bsfem[dolfinx] @ git+file://$work/source"
+install git "bsfem[dolfinx] @ git+file://localhost$work/source"
 simulate git
 echo "Both packages run."
