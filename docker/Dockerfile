@@ -32,5 +32,4 @@ RUN if python3 -c 'import dolfinx' 2>/dev/null; then \
 ENV OMP_NUM_THREADS=1 XDG_CACHE_HOME=/tmp/cache MPLCONFIGDIR=/tmp/matplotlib
 USER bsfem
 WORKDIR /results
-VOLUME /results
 CMD ["reproduce", "brusselator-2"]

@@ -87,7 +87,8 @@ def roots(
 
 def _balances(equations: Equations, z: Array) -> bool:
     """False for a root at infinity, where one huge value makes an unbalanced source look negligible."""
-    (value, source), (slope, _) = equations(np.array([z, 0 * z]))
+    with np.errstate(all="ignore"):
+        (value, source), (slope, _) = equations(np.array([z, 0 * z]))
     return not ((np.abs(value) > 1e-6 * (np.abs(slope) @ np.abs(z) + np.abs(source))) & (source != 0)).any()
 
 

@@ -61,7 +61,7 @@ def sweep(
             break
         except Exception as error:  # One point's failure, whatever it is, must not cost the others.
             errors[points.index(point)] = str(error) if isinstance(error, BsfemError) else repr(error)
-        log.info(f"done: {point}")
+        log.info(f"about {min(todo.index(point) + comm.size, len(todo))} of {len(todo)} points are done")
     errors = {index: text for part in comm.allgather(errors) for index, text in part.items()}
     interrupted = any(comm.allgather(interrupted))
     rows = on_root(comm, lambda: _table(case, points, errors, folder))
