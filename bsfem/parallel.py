@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
@@ -71,11 +72,10 @@ def _abort_on_uncaught_errors(comm: Comm) -> None:
 
     def hook(kind: type[BaseException], error: BaseException, traceback: Any) -> None:
         if isinstance(error, BsfemError) and comm.rank > 0:
-            import time
-
             time.sleep(3)  # Rank 0 usually has the same error: let it speak and abort first.
         show(kind, error, traceback)
         sys.stderr.flush()
+        time.sleep(1)  # An abort makes the launcher drop output that it has not passed on yet.
         comm.Abort(1)
 
     sys.excepthook = hook

@@ -148,6 +148,8 @@ class RunFolder:
             ("surface", mesh.boundary[0], model.surface),
         ):
             self._writers[domain] = vtk.FrameWriter(part), [s.name for s in species]
+        # Readers take their times from the surface's list, so it shrinks first and grows last.
+        for domain in reversed(self._writers):
             entries = "".join(vtk.pvd_entry(t, frame_file(domain, i)) for i, t in enumerate(times))
             write_text(self.path / f"{domain}.pvd", vtk.PVD_HEAD + entries + vtk.PVD_TAIL)
         with writing(self.path):
