@@ -6,7 +6,7 @@ export OMP_NUM_THREADS ?= 1
 
 setup: .venv/ready
 
-.venv/ready: pyproject.toml constraints.txt scripts/setup.sh
+.venv/ready: pyproject.toml constraints.txt scripts/setup.sh scripts/wheel-obstacle.sh
 	bash scripts/setup.sh
 	touch $@
 
@@ -29,6 +29,7 @@ reproduce: setup
 	python -m analysis.theory
 	mpirun -n 2 python -m analysis.simulations
 	python -m analysis.spectral
+	python -m analysis.wave_pinning
 	python -m analysis.figures
 
 bench: setup

@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
 
 log = logging.getLogger("bsfem")
 
@@ -17,6 +19,10 @@ class InputError(BsfemError):
 
 class ComputationError(BsfemError):
     """A computation failed on valid input. The command line exits with status 1."""
+
+
+class OutOfMemory(ComputationError):
+    """A solver needs more memory than there is, so a smaller step would not help."""
 
 
 class Interrupted(BsfemError):
@@ -39,6 +45,14 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     hint = f" Did you mean '{folded[near[0]]}'?" if near else ""
     listing = ", ".join(names[:40]) or "none"
     return InputError(f"unknown {kind} {excerpt(name)}.{hint} Valid here: {listing}.")
+
+
+def required(package: str) -> Any:
+    """A package that some platforms lack."""
+    try:
+        return import_module(package)
+    except ImportError as error:
+        raise InputError(f"this needs the package {package}, which cannot be loaded: {error}.") from None
 
 
 @contextmanager

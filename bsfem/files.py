@@ -62,6 +62,11 @@ def append(path: Path, text: str, tail: str = "") -> None:
             raise
 
 
+def flush_to_disk(path: Path) -> None:
+    with writing(path), suppress(FileNotFoundError), path.open("r+b") as stream:
+        os.fsync(stream.fileno())
+
+
 def json_text(data: Any) -> str:
     """Strict JSON: arrays become lists and non-finite numbers become null."""
     loose = json.dumps(data, default=lambda value: value.tolist())
@@ -95,13 +100,13 @@ def cache_folder(name: str) -> Path:
         return Path(tempfile.mkdtemp(prefix="bsfem-"))
 
 
-def lock(path: Path, wait: bool) -> BinaryIO | None:
+def lock(path: Path) -> BinaryIO | None:
     """Hold `path` until the returned file closes or the process dies; None if another holds it."""
     import fcntl
 
     stream = path.open("ab")
     try:
-        fcntl.flock(stream, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
         stream.close()
         return None

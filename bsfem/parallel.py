@@ -4,30 +4,25 @@ import os
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NoReturn
 
+from bsfem import launcher, signals
 from bsfem.errors import BsfemError, InputError, log
 
 type Comm = Any
 
 NO_DOLFINX = """simulation needs DOLFINx 0.11, which is not installed. There are three ways to get it:
-  pip (Linux x86_64): in a clone of bsfem, run  pip install ".[dolfinx]"
+  pip (Linux x86_64, glibc 2.34 or later): in a clone of bsfem, run  pip install ".[dolfinx]"
   conda (Linux, macOS): in a clone, run  conda env create -f environment.yml
   Docker (any machine): build docker/Dockerfile, if need be on the image dolfinx/dolfinx:v0.11.0
 The analysis (stability, onset, curves) works without it."""
 
-_LAUNCHERS = (("PMI_RANK", "PMI_SIZE"), ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"))
-
-
-def launched() -> tuple[int, int]:
-    """This process's rank and the number of ranks, as the launcher announced them. Does not start MPI."""
-    for rank, size in _LAUNCHERS:
-        if os.environ.get(rank, "").isdigit() and os.environ.get(size, "").isdigit():
-            return int(os.environ[rank]), int(os.environ[size])
-    return 0, 1
+PATIENCE = 5.0  # seconds that a failed rank waits to hear that the others have failed too
+_FAILED = 32_001  # the tag of those messages
 
 
 @cache
@@ -38,15 +33,17 @@ def world() -> Comm:
     # MPICH spins while it waits. Letting it nap costs nothing, and is four times faster on shared cores.
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "500")
-    from mpi4py import MPI
+    with signals.handlers_kept():
+        from mpi4py import MPI
 
-    comm = MPI.COMM_WORLD
-    if launched()[1] > comm.size:
-        raise InputError(
-            f"this mpirun belongs to another MPI: it started {launched()[1]} separate serial runs. "
-            "Use the mpirun that lies beside bsfem; `bsfem doctor` names it."
-        )
-    import_module("petsc4py.PETSc")  # Starting PETSc is collective, so no rank may be left to do it alone.
+        comm = MPI.COMM_WORLD
+        if launcher.launched()[1] > comm.size:
+            raise InputError(launcher.mismatch())
+        # Starting PETSc is collective, so no rank may be left to do it alone.
+        petsc4py = import_module("petsc4py")
+        if "petsc4py.PETSc" not in sys.modules:
+            petsc4py.init([sys.executable, "-skip_petscrc"])
+        import_module("petsc4py.PETSc")
     if comm.size > 1:
         from threadpoolctl import threadpool_limits
 
@@ -56,6 +53,12 @@ def world() -> Comm:
         log.addFilter(lambda _: comm.rank == 0)
         _abort_on_uncaught_errors(comm)
     return comm
+
+
+def joined(comm: Comm | None) -> Comm:
+    """The communicator that a public call was given, or else all ranks; with MPI and PETSc started."""
+    everyone = world()
+    return comm or everyone
 
 
 def alone() -> Comm:
@@ -73,12 +76,39 @@ def _abort_on_uncaught_errors(comm: Comm) -> None:
     def hook(kind: type[BaseException], error: BaseException, traceback: Any) -> None:
         if isinstance(error, BsfemError) and comm.rank > 0:
             time.sleep(3)  # Rank 0 usually has the same error: let it speak and abort first.
-        show(kind, error, traceback)
-        sys.stderr.flush()
-        time.sleep(1)  # An abort makes the launcher drop output that it has not passed on yet.
-        comm.Abort(1)
+        with suppress(Exception):  # With no memory left, or no reader, the others must still be ended.
+            show(kind, error, traceback)
+            sys.stderr.flush()
+        abort(comm, 1)
 
     sys.excepthook = hook
+
+
+def abort(comm: Comm, status: int) -> NoReturn:
+    """End every rank."""
+    time.sleep(1)  # An abort makes the launcher drop output that it has not passed on yet.
+    comm.Abort(status)
+    os._exit(status)
+
+
+def shared_by_all(comm: Comm) -> bool:
+    """After an error that may be this rank's alone: whether all the others have come here too.
+
+    It gives up after a while, and uses no collective call, since the others may be inside a different one.
+    """
+    deadline = time.monotonic() + PATIENCE * (2 if comm.rank else 1)
+    partners = [0] if comm.rank else range(1, comm.size)
+    if comm.rank:
+        comm.isend(None, 0, _FAILED).Free()
+    for partner in partners:
+        while not comm.iprobe(partner, _FAILED):
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.002)
+        comm.recv(source=partner, tag=_FAILED)
+    for partner in partners if comm.rank == 0 else ():
+        comm.send(None, partner, _FAILED)
+    return True
 
 
 def on_root[T](comm: Comm, work: Callable[[], T], share: bool = True) -> T:

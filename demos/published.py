@@ -44,8 +44,9 @@ def binding() -> Rows:
 
 
 def wave_pinning() -> Rows:
-    (mass,) = simulate("wave-pinning", "", {})["conserved"]
-    yield "total mass", mass["final"], mass["initial"]
+    species = simulate("wave-pinning", "", {})["species"]
+    yield "mean a", species["a"]["mean"], 0.18787  # by finite volumes: analysis/wave_pinning.py
+    yield "std a", species["a"]["std"], 0.07262
 
 
 MODELS = {

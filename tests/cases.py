@@ -1,5 +1,7 @@
 """Cases that several test files share."""
 
+import pytest
+
 import bsfem
 
 COARSE = {"geometry.size": 0.7, "geometry.degree": 2}
@@ -23,3 +25,11 @@ def final(case, **options):
     for _ in simulation:
         pass
     return simulation
+
+
+def assert_same(folder, reference, tolerance=1e-8):
+    one, other = bsfem.open_run(folder), bsfem.open_run(reference)
+    assert list(one.times) == list(one.table()["t"]) == list(other.times)
+    for name in one.case.model.names:
+        assert one.table()[f"{name}.std"] == pytest.approx(other.table()[f"{name}.std"], abs=tolerance)
+        assert one.values(name) == pytest.approx(other.values(name), abs=tolerance)

@@ -3,6 +3,8 @@ import os
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import platform
+import subprocess
+import tempfile
 from importlib.util import find_spec
 
 import pytest
@@ -17,9 +19,15 @@ HAVE_DOLFINX = find_spec("dolfinx") is not None
 PLATFORM = f"{platform.system()} {platform.machine()}"
 
 
-def pytest_configure():
+def pytest_configure(config):
     if not HAVE_DOLFINX and PLATFORM == "Linux x86_64":
-        raise pytest.UsageError("DOLFINx installs on this platform but is missing. Run `make setup`.")
+        obstacle = subprocess.check_output(["bash", config.rootpath / "scripts/wheel-obstacle.sh"])
+        if not obstacle:
+            raise pytest.UsageError("DOLFINx installs on this platform but is missing. Run `make setup`.")
+    if not hasattr(config, "workerinput"):  # The workers inherit it.
+        cache = tempfile.TemporaryDirectory(prefix="bsfem-tests-")
+        os.environ["XDG_CACHE_HOME"] = cache.name
+        config.add_cleanup(cache.cleanup)
 
 
 def pytest_runtest_setup(item):

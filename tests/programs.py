@@ -4,9 +4,11 @@ import io
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import sysconfig
+import time
 from pathlib import Path
 
 from bsfem.cli import execute
@@ -34,6 +36,30 @@ def launch(*command, ranks=1, timeout=180, **variables):
         env=environment(**variables),
         stdin=subprocess.DEVNULL,
     )
+
+
+def start(*command, ranks=1, **variables):
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+    return subprocess.Popen(
+        [*mpirun(ranks), *map(str, command)],
+        env=environment(**variables),
+        text=True,
+        start_new_session=True,
+        **pipes,
+    )
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert process.poll() is None, process.stderr.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def kill(process):
+    os.killpg(process.pid, signal.SIGKILL)
+    process.communicate()
 
 
 def launch_json(*arguments, ranks=1, **variables):

@@ -9,6 +9,7 @@ import pytest
 from cases import small
 from programs import BSFEM, SEARCH_PATH, call, environment, launch, mpirun, save
 
+import bsfem
 from bsfem.cli import commands
 from bsfem.cli.arguments import parser
 
@@ -115,3 +116,11 @@ def test_the_progress_bar_shows_on_a_terminal_and_not_in_a_log():
     os.write(device, b"\n")
     assert b"left" in os.read(terminal, 10_000)
     assert "left" not in launch(*command).stderr
+
+
+def test_show_keeps_a_coefficient_in_front_of_its_derivative():
+    model = bsfem.Model(
+        parameters={"z": 1}, bulk={"DD": {"diffusion": "z", "flux": 1}, "E": {"diffusion": "1 + z"}}
+    )
+    text = call("show", save(bsfem.Case(model)))
+    assert "z*dDD/dn = 1" in text and "(z + 1)*dE/dn = 0" in text

@@ -30,7 +30,7 @@ def test_polarity():
         ("cdc42", [3.6501, 0.4019, 7.4201, 0.2029], 0.02),
         ("phosphorylation", [0.79061216, 0.25616698], 1e-3),
         ("binding", [0.414214, 0.302776], 1e-3),
-        pytest.param("wave-pinning", [6.283185], 1e-4, marks=pytest.mark.slow),
+        pytest.param("wave-pinning", [0.18787, 0.07262], 1e-3, marks=pytest.mark.slow),
     ],
 )
 def test_published_models(name, expected, tolerance):

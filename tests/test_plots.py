@@ -31,3 +31,15 @@ def test_pictures_span_the_colour_map(name, changes, files):
         coloured = left[np.ptp(left, axis=1) > 40]
         assert len(coloured) > 500
         assert np.ptp(coloured[:, 1]) > 30, file
+
+
+def test_a_long_title_leaves_the_time_in_the_picture(monkeypatch):
+    figures = []
+    monkeypatch.setattr("bsfem.plots.runs.save", lambda figure, path: figures.append(figure) or path)
+    bsfem.run(bsfem.load("phosphorylation", DISK | {"title": "A long title " * 20, "time.end": 0.02}), "run")
+    bsfem.plot("run", animation=False)
+    figure = figures[0]
+    figure.draw_without_rendering()
+    (title,) = figure.texts
+    assert title.get_text().endswith("t = 0.02")
+    assert 0 <= title.get_window_extent().x0 < title.get_window_extent().x1 <= figure.bbox.x1

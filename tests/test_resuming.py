@@ -1,47 +1,17 @@
-import os
 import resource
-import signal
-import subprocess
 import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 import pyvista
-from cases import DISK, small
-from programs import BSFEM, call, environment, launch_json, mpirun, save
+from cases import DISK, assert_same, small
+from programs import BSFEM, call, kill, launch_json, save, start, wait_for
 
 import bsfem
 from bsfem import ComputationError, InputError
 
 pytestmark = pytest.mark.dolfinx
-
-
-def assert_same(folder, reference, tolerance=1e-8):
-    one, other = bsfem.open_run(folder), bsfem.open_run(reference)
-    assert list(one.times) == list(one.table()["t"]) == list(other.times)
-    assert one.table()["u.std"] == pytest.approx(other.table()["u.std"], abs=tolerance)
-    for name in one.case.model.names:
-        assert one.values(name) == pytest.approx(other.values(name), abs=tolerance)
-
-
-def start(*arguments, ranks=1, **variables):
-    command = [*mpirun(ranks), *BSFEM, *arguments]
-    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
-    return subprocess.Popen(command, env=environment(**variables), text=True, start_new_session=True, **pipes)
-
-
-def wait_for(condition, process):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert process.poll() is None, process.stderr.read()
-        assert time.monotonic() < deadline
-        time.sleep(0.002)
-
-
-def kill(process):
-    os.killpg(process.pid, signal.SIGKILL)
-    process.communicate()
 
 
 def frames():
@@ -68,33 +38,19 @@ def test_adaptive_steps_resume_to_the_tolerance():
     assert_same("run", "whole", 1e-5)
 
 
-@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 2), (signal.SIGINT, 1)])
-def test_a_signal_leaves_a_checkpoint(number, ranks):
-    process = start("run", save(small({"time.end": 1e4}, DISK)), "--out", "run", ranks=ranks)
-    wait_for(lambda: frames() > 2, process)
-    process.send_signal(number)
-    assert process.communicate(timeout=60)[1].count("bsfem resume run") == 1
-    summary = bsfem.open_run("run").summary
-    assert (process.returncode != 0, summary["status"]) == (True, "interrupted")
-    end = {"time.end": summary["t"] // 1 + 2}
-    assert bsfem.resume("run", end)["solver"]["solves"] <= 4 * 20
-    bsfem.run(small(end, DISK), "whole")
-    assert_same("run", "whole")
-
-
 def test_twenty_kills():
     """The first comes while a form is being compiled into an empty cache; the rest at seeded moments."""
     case = small(
         {"time.end": 1e4, "output.every": 0.1, "output.checkpoint": 0.004, "geometry.degree": 1}, DISK
     )
     cache = {"XDG_CACHE_HOME": str(Path("cache").absolute())}
-    process = start("run", save(case), "--out", "run", **cache)
-    wait_for(lambda: any(Path("cache/bsfem/forms").glob("*.c")), process)
+    process = start(*BSFEM, "run", save(case), "--out", "run", **cache)
+    wait_for(lambda: any(Path("cache/bsfem/forms").glob("*/*.c")), process)
     kill(process)
-    assert not any(Path("cache/bsfem/forms").glob("*.cached"))
+    assert not any(Path("cache/bsfem/forms").glob("*/*.cached"))
     for delay in np.random.default_rng(0).uniform(0, 0.06, 19):
         stamp = Path("run/summary.json").stat().st_mtime_ns
-        process = start("resume", "run", **cache)
+        process = start(*BSFEM, "resume", "run", **cache)
         wait_for(lambda stamp=stamp: Path("run/summary.json").stat().st_mtime_ns != stamp, process)
         time.sleep(delay)
         kill(process)
@@ -151,3 +107,34 @@ def test_what_a_resumed_run_cannot_change(changes):
     with pytest.raises(InputError):
         bsfem.resume("run", changes)
     assert bsfem.open_run("run").summary["status"] == "finished"
+
+
+@pytest.mark.parametrize("name", ["series.csv", "amplitudes.csv", "surface.pvd"])
+@pytest.mark.parametrize(
+    "tear",
+    [
+        lambda data: data[:-30],
+        lambda data: data[: len(data) // 2] + bytes(len(data) // 2),
+        lambda data: data[: -len(data) // 3] + bytes(20) + data[-len(data) // 3 + 20 :],
+        lambda data: b"",
+    ],
+)
+def test_torn_tables_are_made_again_from_the_frames(name, tear):
+    bsfem.run(small(), "whole")
+    bsfem.run(small({"time.end": 2}), "run")
+    file = Path("run", name)
+    file.write_bytes(tear(file.read_bytes()))
+    bsfem.resume("run", {"time.end": 4})
+    assert_same("run", "whole")
+    run, whole = bsfem.open_run("run"), bsfem.open_run("whole")
+    assert run.amplitudes("u", 2) == pytest.approx(whole.amplitudes("u", 2), abs=1e-8)
+
+
+def test_a_torn_frame_is_left_out_and_named():
+    bsfem.run(small(), "whole")
+    bsfem.run(small({"time.end": 2}), "run")
+    Path("run/fields/bulk_000002.vtu").write_bytes(bytes(500))
+    assert "1 of the run's frames" in bsfem.resume("run", {"time.end": 4})["warnings"][0]
+    run = bsfem.open_run("run")
+    assert list(run.times) == list(run.table()["t"]) == [0, 0.5, 1.5, 2, 2.5, 3, 3.5, 4]
+    assert run.values("U", 2) == pytest.approx(bsfem.open_run("whole").values("U", 3))

@@ -1,3 +1,5 @@
+import runpy
+
 import numpy as np
 import pytest
 from cases import COARSE, DISK, final, single, small
@@ -6,6 +8,7 @@ from scipy.integrate import solve_ivp
 
 import bsfem
 from bsfem.analysis import stability
+from bsfem.model import conservation
 
 pytestmark = pytest.mark.dolfinx
 
@@ -40,19 +43,33 @@ def test_the_race_problem(tuned, tolerance):
     ],
 )
 def test_totals_are_conserved(name, changes, totals, method):
-    conserved = bsfem.run(
+    summary = bsfem.run(
         bsfem.load(name, changes | COARSE | {"time.end": 3, "output.every": 1, "solver.method": method})
-    )["conserved"]
-    assert len(conserved) == totals
-    assert [total["final"] for total in conserved] == pytest.approx(
-        [total["initial"] for total in conserved], rel=1e-12
     )
+    assert len(summary["conserved"]) == totals
+    assert not any("conserved" in warning for warning in summary["warnings"])
+    for total in summary["conserved"]:
+        assert total["final"] == pytest.approx(total["initial"], rel=1e-12)
+        assert abs(total["removed"]) < (1e-9 if method == "direct" else 1e-4) * total["initial"]
+
+
+@pytest.mark.parametrize("method", ["direct", "iterative"])
+@pytest.mark.parametrize("error", [0.3, 1e-4])
+def test_a_leak_is_left_in_and_reported(monkeypatch, method, error):
+    """The flux is wrong, but the run is told that U + a is conserved."""
+    case = bsfem.load("wave-pinning", COARSE | {"time.end": 5, "solver.method": method})
+    laws = conservation.conserved_totals(case.model)
+    monkeypatch.setattr(conservation, "conserved_totals", lambda *_: laws)
+    summary = bsfem.run(case.set({"bulk.U.flux": f"-(1 + {error})*f"}))
+    (total,) = summary["conserved"]
+    assert any("the total U + a should be conserved" in warning for warning in summary["warnings"])
+    assert total["final"] < (1 - error / 10) * total["initial"]
 
 
 def test_the_scheme_itself_conserves_mass(monkeypatch):
-    monkeypatch.setattr("bsfem.fem.system.System.remove_leak", lambda *_: None)
+    monkeypatch.setattr("bsfem.stepping.totals.ROUNDING", 0.0)  # Nothing may be removed.
     (total,) = bsfem.run(bsfem.load("wave-pinning", COARSE | {"time.end": 5}))["conserved"]
-    assert total["final"] == pytest.approx(total["initial"], rel=1e-12)
+    assert (total["final"], total["removed"]) == (pytest.approx(total["initial"], rel=1e-12), 0)
 
 
 @pytest.mark.parametrize(
@@ -196,3 +213,12 @@ def test_an_observer_can_stop_a_run():
 def test_a_coarse_mesh_is_warned_of(name, cause):
     summary = bsfem.run(bsfem.load(name, {"geometry.size": 0.5, "geometry.degree": 1, "time.end": 0.1}))
     assert any(cause in warning for warning in summary["warnings"])
+
+
+def test_wave_pinning_agrees_with_finite_volumes():
+    converged = runpy.run_path(ROOT / "analysis/wave_pinning.py")["converged"]
+    species = bsfem.run(
+        bsfem.load("wave-pinning", {"time.end": 2, "geometry.size": 0.35, "geometry.degree": 3})
+    )["species"]
+    found = species["U"]["mean"], species["a"]["mean"], species["a"]["std"]
+    assert found == pytest.approx(converged(2, 32), rel=5e-3)

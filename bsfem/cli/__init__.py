@@ -5,12 +5,12 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import TextIO
 
 from bsfem.cli.arguments import COLLECTIVE, parser
 from bsfem.errors import BsfemError, InputError, log
-from bsfem.parallel import launched, world
+from bsfem.launcher import launched
+from bsfem.parallel import abort, shared_by_all, world
 
 
 def main() -> int:
@@ -39,36 +39,43 @@ def execute(argv: Sequence[str], output: TextIO) -> int:
     from bsfem.cli import commands
     from bsfem.files import json_text
 
-    handler = _Messages(logging.INFO if speaks else logging.CRITICAL)
+    handler, comm = _Messages(logging.INFO), None
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
         if arguments.command in COLLECTIVE and arguments.command != "doctor":
-            speaks = world().rank == 0
+            comm = world()
+            speaks = comm.rank == 0
+        handler.setLevel(logging.INFO if speaks else logging.CRITICAL)
         reply = getattr(commands, arguments.command)(arguments)
         text, status = json_text(reply.data) if arguments.json else reply.text, reply.status
     except (BsfemError, KeyboardInterrupt, MemoryError) as error:
-        if not isinstance(error, BsfemError) and launched()[1] > 1:
-            raise  # It may be this rank's alone; the hook that `world` set ends them all.
-        message = (
-            str(error)
-            if isinstance(error, BsfemError)
-            else "out of memory."
-            if isinstance(error, MemoryError)
-            else "interrupted."
-        )
-        text, status = (
-            json_text({"error": message}) if arguments.json else "",
-            2 if isinstance(error, InputError) else 1,
-        )
+        message, status = _message(error), 2 if isinstance(error, InputError) else 1
+        if comm and not shared_by_all(comm):
+            _say(f"bsfem: error: on rank {comm.rank}: {message}", sys.stderr)
+            abort(comm, status)
+        text = json_text({"error": message}) if arguments.json else ""
         if speaks:
-            print(f"bsfem: error: {message}", file=sys.stderr, flush=True)
+            _say(f"bsfem: error: {message}", sys.stderr)
     finally:
         log.removeHandler(handler)
     if speaks and text:
-        with suppress(BrokenPipeError):
-            print(text, file=output, flush=True)
+        _say(text, output)
     return status
+
+
+def _message(error: BaseException) -> str:
+    if isinstance(error, BsfemError):
+        return str(error)
+    return "out of memory." if isinstance(error, MemoryError) else "interrupted."
+
+
+def _say(text: str, stream: TextIO) -> None:
+    """Print. If the reader has gone, as in `bsfem run ... | head`, the work goes on unheard."""
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 class _Messages(logging.Handler):
@@ -81,8 +88,5 @@ class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if (message := record.getMessage()) not in self.seen:
             self.seen.add(message)
-            print(
-                f"bsfem: {'warning: ' if record.levelno >= logging.WARNING else ''}{message}",
-                file=sys.stderr,
-                flush=True,
-            )
+            kind = "warning: " if record.levelno >= logging.WARNING else ""
+            _say(f"bsfem: {kind}{message}", sys.stderr)

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from bsfem.errors import InputError
-from bsfem.parallel import launched, world
+from bsfem.launcher import child_environment, launched
+from bsfem.parallel import world
 
 _DOLFINX = """
 from bsfem.parallel import world
@@ -90,8 +91,7 @@ def _launcher() -> tuple[bool, str]:
 
 
 def _child(command: list[str], remedy: str = "") -> tuple[bool, str]:
-    # Without the launcher's variables, the child does not take itself for one of our ranks.
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_", "HYDRA_"))}
+    environment = child_environment()
     environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
     environment["PYTHONPATH"] = os.pathsep.join(
         filter(None, [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH")])

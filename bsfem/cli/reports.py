@@ -44,7 +44,8 @@ def run(summary: Data, folder: str) -> str:
         )
         lines.append(f"Pattern: {name}; {pattern['dynamics']}{period}")
     lines += [
-        f"Conserved: {c['total']} = {c['final']:.10g}, changed by {c['final'] - c['initial']:.1e}"
+        f"Conserved: {c['total']} = {c['final']:.10g}, changed by {c['final'] - c['initial']:.1e} "
+        f"after {c['removed']:.1e} was removed as rounding and solver error"
         for c in summary["conserved"]
     ]
     return "\n".join([*lines, f"Wrote {folder}; open surface.pvd and bulk.pvd in ParaView"])

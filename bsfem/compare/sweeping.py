@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from bsfem import limits
+from bsfem import limits, signals
 from bsfem.analysis.ball import outside_theory
 from bsfem.analysis.neutral import Diagram, curves
 from bsfem.case.case import Case
@@ -16,7 +16,7 @@ from bsfem.case.loading import CaseLike, load
 from bsfem.errors import BsfemError, InputError, Interrupted, log
 from bsfem.files import csv_text, make_folder, write_text
 from bsfem.model.names import find
-from bsfem.parallel import Comm, alone, on_root, world
+from bsfem.parallel import Comm, alone, joined, on_root
 from bsfem.simulation.running import resume, run
 from bsfem.simulation.simulation import runnable
 from bsfem.storage.folder import read_summary
@@ -36,7 +36,7 @@ def sweep(
     each point. Called again, it keeps the finished points and resumes the rest. A point that fails gets
     the status "failed" and does not stop the others.
     """
-    comm, case = comm or world(), load(case)
+    comm, case = joined(comm), load(case)
     axes: dict[str, Sequence[float]] = {**grid, "time.seed": [case.time.seed] if seeds is None else seeds}
     if not 0 < math.prod(map(len, axes.values())) <= limits.SWEEP_POINTS:
         raise InputError(
@@ -52,20 +52,23 @@ def sweep(
     ]
     # The ranks share out what is left to do, so that a resumed sweep is balanced too.
     todo = on_root(comm, lambda: [point for point in points if not _finished(case, point, folder)])
-    errors, interrupted = {}, False
-    for point in todo[comm.rank :: comm.size]:
-        try:
-            _run_point(*_point(case, point, folder))
-        except Interrupted:
-            interrupted = True
-            break
-        except Exception as error:  # One point's failure, whatever it is, must not cost the others.
-            errors[points.index(point)] = str(error) if isinstance(error, BsfemError) else repr(error)
-        log.info(f"about {min(todo.index(point) + comm.size, len(todo))} of {len(todo)} points are done")
-    errors = {index: text for part in comm.allgather(errors) for index, text in part.items()}
-    interrupted = any(comm.allgather(interrupted))
-    rows = on_root(comm, lambda: _table(case, points, errors, folder))
-    if interrupted:
+    errors = {}
+    # A rank with nothing left to run must outlive a signal too, for the table to be written.
+    with signals.deferred():
+        for point in todo[comm.rank :: comm.size]:
+            if signals.stop_requested():
+                break
+            try:
+                _run_point(*_point(case, point, folder))
+            except Interrupted:
+                break
+            except Exception as error:  # One point's failure, whatever it is, must not cost the others.
+                errors[points.index(point)] = str(error) if isinstance(error, BsfemError) else repr(error)
+            log.info(f"about {min(todo.index(point) + comm.size, len(todo))} of {len(todo)} points are done")
+        errors = {index: text for part in comm.allgather(errors) for index, text in part.items()}
+        rows = on_root(comm, lambda: _table(case, points, errors, folder))
+        signalled = any(comm.allgather(signals.stop_requested()))
+    if signalled and any(row["status"] not in ("finished", "failed") for row in rows):
         raise Interrupted("the sweep was stopped by a signal. Give the same command again to go on.")
     if errors:
         log.warning(f"{len(errors)} of {len(points)} points failed; {folder / 'sweep.csv'} gives the causes.")

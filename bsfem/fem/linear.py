@@ -1,5 +1,6 @@
 """Linear solves, direct or iterative. Options in PETSC_OPTIONS override the choices made here."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -9,13 +10,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from bsfem.arrays import Array
-from bsfem.errors import ComputationError, InputError, log
+from bsfem.errors import ComputationError, InputError, OutOfMemory, log
 from bsfem.fem.multigrid import prolongations
 from bsfem.fem.system import System
+from bsfem.parallel import shared_by_all
 
 ITERATIVE_FROM = 30_000  # unknowns, in 3D; in 2D a factorisation stays cheap twenty times as far
 DIRECT_UP_TO = 300_000  # unknowns for which the automatic choice may fall back on a factorisation
 _EXACT = ("lu", "cholesky", "redundant", "svd")
+_NO_MEMORY = 55  # PETSC_ERR_MEM
 
 
 class Diverged(ComputationError):
@@ -30,8 +33,8 @@ class Solvers:
         self.system, self.tolerance = system, tolerance
         self._size = system.count / (1 if system.domain.dimension == 3 else 20)
         self.iterative = method == "iterative" or (method == "auto" and self._size > ITERATIVE_FROM)
-        overridden = any(PETSc.Options().hasName(key) for key in ("ksp_type", "pc_type", "ksp_max_it"))
-        self._may_fall_back = method == "auto" and self._size < DIRECT_UP_TO and not overridden
+        _mention_options_files()
+        self._may_fall_back = method == "auto" and self._size < DIRECT_UP_TO and not _overridden()
         self.description = ""
         self.setups = self.solves = self.iterations = 0
 
@@ -52,6 +55,20 @@ class Solvers:
         self.iterative = False
         return True
 
+    def out_of_memory(self) -> OutOfMemory:
+        leaner = "" if self.iterative else "solver.method = 'iterative', which needs far less; "
+        return OutOfMemory(
+            f"the linear solver ran out of memory with {self.system.count:,} unknowns. "
+            f"Try {leaner}a coarser mesh, or ranks on more nodes."
+        )
+
+    @property
+    def remedy(self) -> str:
+        """What to try when a solve fails."""
+        if _overridden():
+            return "other PETSC_OPTIONS, or none"
+        return "solver.method = 'direct'" if self.iterative else "checking that no rate is absurdly large"
+
     def krylov(self, matrix: Any) -> Any:
         """PETSc's solver for a matrix, set up."""
         ksp = PETSc.KSP().create(self.system.comm)
@@ -63,8 +80,15 @@ class Solvers:
             with _defaults(self._multigrid(ksp) if self.iterative else _mumps("")):
                 self._set_up(ksp)
         except PETSc.Error as error:
+            if not shared_by_all(self.system.comm):
+                raise
+            if error.ierr == _NO_MEMORY:
+                raise self.out_of_memory() from None
             cause = str(error).strip().splitlines()[-1].split("] ")[-1]
             raise InputError(f"PETSc could not set up its solver: {cause}. Check PETSC_OPTIONS.") from None
+        if _ran_out_of_memory(ksp):
+            ksp.destroy()
+            raise self.out_of_memory()
         self.setups += 1
         self.description = f"{ksp.getType()} with {ksp.pc.getType()}"
         return ksp
@@ -131,6 +155,8 @@ class Solver:
     def __init__(self, matrix: Any, maker: Solvers) -> None:
         self.matrix, self.maker, self.ksp = matrix, maker, maker.krylov(matrix)
         self._x, self._b = matrix.createVecs()
+        matrix.getDiagonal(self._b)
+        self.fastest = self._b.norm(PETSc.NormType.INFINITY)  # the largest rate in the matrix
 
     def __call__(self, right_side: Array) -> Array:
         """The solution. A right side that is not finite gives nan, for the caller to explain."""
@@ -149,11 +175,45 @@ class Solver:
         reasons = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
         raise Diverged(f"the linear solve diverged ({reasons.get(code, code)})")
 
+    def defects(self) -> Array:
+        """The amount of each species by which the last solve missed its right side."""
+        system = self.maker.system
+        if self.ksp.getType() == "preonly":
+            return np.zeros(len(system.names))
+        product = self._b.duplicate()
+        self.matrix.mult(self._x, product)
+        residual = product.array_r - self._b.array_r
+        product.destroy()
+        return system.total(np.array([part.sum() for part in system.split(residual)])) / system.row_scales
+
     def close(self) -> None:
         """Free the memory now: in parallel, petsc4py puts off what the garbage collector hands it."""
         for part in (self.ksp, self.matrix, self._x, self._b):
             part.destroy()
         PETSc.garbage_cleanup(self.maker.system.comm)
+
+
+def _overridden() -> bool:
+    return any(PETSc.Options().hasName(key) for key in ("ksp_type", "pc_type", "ksp_max_it"))
+
+
+def _mention_options_files() -> None:
+    """`parallel.world` starts PETSc without these files, but the calling program may have been first."""
+    for path in map(os.path.expanduser, ("petscrc", ".petscrc", "~/.petscrc")):
+        if os.path.isfile(path):
+            log.warning(
+                f"{path} is ignored. To pass its options to the solver, set PETSC_OPTIONS."
+                if PETSc.Options().hasName("skip_petscrc")
+                else f"PETSc was started before bsfem and has read {path}, which may change the solver."
+            )
+
+
+def _ran_out_of_memory(ksp: Any) -> bool:
+    """Whether a factorisation did. MUMPS tells every rank, and PETSc raises nothing."""
+    pc = ksp.pc.getMGCoarseSolve().pc if ksp.pc.getType() == "mg" else ksp.pc
+    if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
+        return False
+    return pc.getFactorMatrix().getMumpsInfog(1) in (-5, -7, -13, -19)  # allocation, or the cap of ICNTL(23)
 
 
 def _mumps(prefix: str) -> dict[str, Any]:

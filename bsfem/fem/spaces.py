@@ -1,9 +1,6 @@
 """The bulk mesh, its surface submesh, and the scalar matrices on each. The only module with forms."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import basix.ufl
@@ -15,10 +12,10 @@ from dolfinx.fem.petsc import assemble_matrix, interpolation_matrix
 from petsc4py import PETSc
 
 from bsfem.arrays import Array
-from bsfem.errors import InputError
-from bsfem.files import cache_folder, lock
+from bsfem.fem.compiling import compiled
+from bsfem.fem.exchange import gather_array, scatter_array
 from bsfem.geometry.simplex import Mesh, node_order
-from bsfem.parallel import Comm, on_root
+from bsfem.parallel import Comm
 
 
 def _element(cell: str, degree: int, **options: Any) -> Any:
@@ -32,8 +29,8 @@ class Space:
     Arrays hold the nodes that this rank owns; `nodes` gives their index in the serial mesh.
     """
 
-    def __init__(self, mesh: Any, degree: int) -> None:
-        self.mesh, self.comm, self.degree = mesh, mesh.comm, degree
+    def __init__(self, comm: Comm, mesh: Any, degree: int) -> None:
+        self.mesh, self.comm, self.degree = mesh, comm, degree
         self.functions = fem.functionspace(mesh, _element(mesh.basix_cell().name, degree))
         dofmap, geometry = self.functions.dofmap, mesh.geometry
         self.index_map = dofmap.index_map
@@ -55,18 +52,21 @@ class Space:
         self.measure = self.comm.allreduce(self.weights.sum())
 
     def _assemble(self, form: Any) -> Any:
-        with _compiler_cache(self.comm) as folder:
-            options = {"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0"], "timeout": 120}
-            try:
-                compiled = fem.form(form, jit_options=options)
-            except Exception as error:  # DOLFINx passes rank 0's failure on to the others
-                raise InputError(
-                    f"the form compiler failed: {str(error)[:300]}. "
-                    "It needs a C compiler and Python's headers; `bsfem doctor` checks them."
-                ) from None
-        matrix = assemble_matrix(compiled)
+        return self._adopted(assemble_matrix(compiled(form, self.comm)))
+
+    def _adopted(self, matrix: Any, smallest: float = -1.0) -> Any:
+        """A matrix of DOLFINx's on our communicator, with only the entries above `smallest`.
+
+        DOLFINx duplicates the communicator for each mesh. In parallel, petsc4py frees an object only at a
+        later collective call on its communicator, which for such a duplicate never comes.
+        """
         matrix.assemble()
-        return matrix
+        (starts, indices, values), columns = matrix.getValuesCSR(), matrix.getLocalSize()[1]
+        matrix.destroy()
+        keep = np.abs(values) > smallest
+        return from_rows(
+            self.comm, columns, np.append(0, np.cumsum(keep))[starts], indices[keep], values[keep]
+        )
 
     def gradient_squared(self, values: Array) -> float:
         """∫ |∇u|²."""
@@ -78,27 +78,26 @@ class Space:
     def from_linear(self) -> Any:
         """The matrix that takes piecewise linear functions into this space."""
         linear = fem.functionspace(self.mesh, _element(self.mesh.basix_cell().name, 1))
-        matrix = interpolation_matrix(linear, self.functions)
-        matrix.assemble()
-        matrix.chop(1e-12)
-        return without_zeros(matrix)
+        return self._adopted(interpolation_matrix(linear, self.functions), 1e-12)
 
     @cached_property
-    def _serial_order(self) -> Array | None:
-        nodes = self.comm.gather(self.nodes)
-        return np.argsort(np.concatenate(nodes)) if nodes else None
+    def _serial_order(self) -> Array:
+        return np.argsort(gather_array(self.comm, self.nodes))
 
     def gather(self, values: Array) -> Array:
         """Rows of owned values as rows over the whole serial mesh, on rank 0; empty elsewhere."""
-        order, parts = self._serial_order, self.comm.gather(values)
-        return np.concatenate(parts, axis=-1)[..., order] if parts else values[..., :0]
+        order = self._serial_order
+        return np.array([gather_array(self.comm, row)[order] for row in values]).reshape(
+            len(values), len(order)
+        )
 
     def scatter(self, values: Array | None) -> Array:
         """The inverse of `gather`: rank 0 passes the values."""
-        order, sizes, parts = self._serial_order, self.comm.gather(self.size), None
-        if values is not None and order is not None:
-            parts = np.split(values[..., np.argsort(order)], np.cumsum(sizes)[:-1], axis=-1)
-        return self.comm.scatter(parts)
+        order = np.argsort(self._serial_order)
+        rows = range(self.comm.bcast(0 if values is None else len(values)))
+        return np.array(
+            [scatter_array(self.comm, None if values is None else values[i, order], self.size) for i in rows]
+        )
 
 
 class Domain:
@@ -106,6 +105,7 @@ class Domain:
 
     def __init__(self, comm: Comm, mesh: Mesh | None) -> None:
         """Collective. Rank 0 passes the mesh, and keeps it as `serial`."""
+        PETSc.garbage_cleanup(comm)  # what earlier simulations left
         self.comm, self.serial = comm, mesh
         self.dimension, self.degree = d, degree = comm.bcast((mesh.dimension, mesh.degree) if mesh else None)
         element = _element("tetrahedron" if d == 3 else "triangle", degree, shape=(d,))
@@ -117,12 +117,13 @@ class Domain:
         )
         parent.topology.create_connectivity(d - 1, d)
         skin = meshes.create_submesh(parent, d - 1, meshes.exterior_facet_indices(parent.topology))[0]
-        self.bulk, self.surface = Space(parent, degree), Space(skin, degree)
+        self.bulk, self.surface = Space(comm, parent, degree), Space(comm, skin, degree)
 
         # The owner of a surface node need not own the same node of the bulk, so PETSc looks it up.
         first, last = self.bulk.index_map.local_range
         lookup = PETSc.AO().createBasic(as_indices(self.bulk.nodes), as_indices(np.arange(first, last)), comm)
         self.trace_rows = np.asarray(lookup.app2petsc(as_indices(self.surface.nodes)))
+        lookup.destroy()
         self.trace = sparse(comm, self.bulk.size, self.trace_rows[:, None], 1.0)
 
 
@@ -142,30 +143,3 @@ def from_rows(comm: Comm, columns: int, starts: Array, indices: Array, values: A
     sizes = (len(starts) - 1, None), (columns, None)
     csr = as_indices(starts), as_indices(indices), np.array(values, dtype=float)
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
-
-
-def without_zeros(matrix: Any) -> Any:
-    starts, indices, values = matrix.getValuesCSR()
-    kept = np.concatenate([[0], np.cumsum(values != 0)])
-    comm, columns = matrix.comm, matrix.getLocalSize()[1]
-    return from_rows(comm, columns, kept[starts], indices[values != 0], values[values != 0])
-
-
-@contextmanager
-def _compiler_cache(comm: Comm) -> Iterator[Path]:
-    """The folder of compiled forms, held by one run at a time.
-
-    FFCx takes a source file without its `.cached` mark for another process at work, and waits. Under
-    our lock it can only be what a killed run left, so it goes.
-    """
-    folder = on_root(comm, lambda: cache_folder("forms"))
-    held = lock(folder / "lock", wait=True) if comm.rank == 0 else None
-    try:
-        for source in folder.glob("*.c") if held else ():
-            if not source.with_suffix(".c.cached").exists():
-                for leftover in folder.glob(f"{source.stem}*"):
-                    leftover.unlink(missing_ok=True)
-        yield folder
-    finally:
-        if held:
-            held.close()

@@ -7,9 +7,10 @@ from bsfem.arrays import Array
 from bsfem.errors import ComputationError
 from bsfem.fem.linear import Diverged, Solvers
 from bsfem.fem.system import System
-from bsfem.model.conservation import conserved_totals
+from bsfem.model.conservation import conserved_totals, named_totals
 from bsfem.model.parser import POSITION
 from bsfem.parallel import on_root
+from bsfem.stepping.totals import Totals
 
 
 def steady_state(solvers: Solvers, levels: Array) -> Array:
@@ -40,29 +41,31 @@ def steady_state(solvers: Solvers, levels: Array) -> Array:
 
 
 def _iterate(solvers: Solvers, y: Array, shift: float, least: float) -> Array | None:
-    system, solve, last = solvers.system, None, np.inf
+    system, solve, last, found = solvers.system, None, np.inf, None
+    totals = Totals(system, named_totals(system.model))
     try:
         for _ in range(60):
             solve = solve or solvers.implicit(shift, y, 0.0)
             change = solve(_without_leak(system, system.right_side(y, 0.0)))
-            system.remove_leak(change, y)
+            if totals.names:
+                totals.correct(change, y, solve.fastest / shift, np.abs(solve.defects()) / shift)
             sizes, changes = system.sizes(y + change, change)
             progress = np.max(changes / np.maximum(sizes, 1e-9 * sizes.max() + 1e-300))
             if not np.isfinite(progress):
-                return None
+                break
             y = y + change
             if shift == least and (progress < 1e-10 or last / 2 < progress < 1e-7):
-                return y
+                found = y
+                break
             if shift > least or progress > min(0.1 * last, 0.05):
                 solve.close()
                 solve, shift = None, max(least, shift / (4 if progress < 0.2 else 1))
             last = progress
     except Diverged:
         pass
-    finally:
-        if solve:
-            solve.close()
-    return None
+    if solve:  # Not in a `finally`: closing is collective, and another error may be one rank's alone.
+        solve.close()
+    return found
 
 
 def _without_leak(system: System, residual: Array) -> Array:

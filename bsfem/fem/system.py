@@ -17,7 +17,6 @@ from petsc4py import PETSc
 
 from bsfem.arrays import Array
 from bsfem.fem.spaces import Domain, Space, from_rows, sparse
-from bsfem.model.conservation import conserved_totals
 from bsfem.model.kinetics import bulk_terms, membrane_terms
 from bsfem.model.model import Model
 
@@ -29,6 +28,7 @@ class System:
 
     def __init__(self, model: Model, domain: Domain) -> None:
         self.model, self.domain, self.comm = model, domain, domain.comm
+        self.names = model.names
         self.parameters = [np.float64(value) for value in model.parameters.values()]
         self.bulk_count = b = len(model.bulk)
         self.spaces: list[Space] = [domain.bulk] * b + [domain.surface] * len(model.surface)
@@ -204,17 +204,9 @@ class System:
         pointwise.destroy()
         return product
 
-    def remove_leak(self, change: Array, y: Array) -> None:
-        """Take out of a step's `change` what rounding and inexact solves added to the conserved totals."""
-        laws = conserved_totals(self.model)
-        if len(laws):
-            # Each value moves in proportion to its size, so that zeros stay zero.
-            moved, room = laws @ self.integrals(change), self.integrals(np.abs(y))
-            gram = (laws * room) @ laws.T
-            scale = 1 / np.sqrt(np.maximum(np.abs(gram.diagonal()), 1e-300))
-            if np.isfinite(moved).all() and np.isfinite(gram).all():
-                factors = laws.T @ (scale * np.linalg.lstsq(scale * gram * scale[:, None], scale * moved)[0])
-                change -= np.repeat(factors, np.diff(self.starts)) * np.abs(y)
+    def uniform(self, levels: Array) -> Array:
+        """The state in which each species has one value."""
+        return np.repeat(levels, np.diff(self.starts))
 
     def mass(self) -> Any:
         return block_matrix({(i, i): (self.row_scales[i], space.mass) for i, space in enumerate(self.spaces)})

@@ -7,6 +7,7 @@ import numpy as np
 from bsfem.arrays import Array
 from bsfem.errors import InputError
 from bsfem.geometry import mesher
+from bsfem.geometry.child import in_child
 from bsfem.geometry.repair import components, note, oriented, place, welded
 from bsfem.geometry.simplex import Mesh
 
@@ -24,6 +25,11 @@ def fill(surface: Mesh, size: float | None) -> Mesh:
     if size:
         volume = float(np.prod(np.ptp(surface.points, axis=0))) / 2
         mesher.check_size(mesher.expected_cells(3, 0.0, volume, size, size), 3, 1)
+    mesh = in_child(_tetrahedra, points, triangles, size and size / unit)
+    return oriented(replace(mesh, points=centre + unit * mesh.points))[0]
+
+
+def _tetrahedra(points: Array, triangles: Array, size: float | None) -> Mesh:
     shell = components(len(points), triangles[:, [0, 1, 1, 2]].reshape(-1, 2))
     shells = [triangles[shell[triangles[:, 0]] == k] for k in range(shell.max() + 1)]
     around = [
@@ -45,11 +51,10 @@ def fill(surface: Mesh, size: float | None) -> Mesh:
                 gmsh.model.geo.addVolume([gmsh.model.geo.addSurfaceLoop([j + 1]) for j in (k, *cavities)])
         gmsh.model.geo.synchronize()
         if size:
-            gmsh.option.setNumber("Mesh.MeshSizeMax", size / unit)
+            gmsh.option.setNumber("Mesh.MeshSizeMax", size)
             gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
         gmsh.model.mesh.generate(3)
-        mesh = mesher.extract(gmsh, 3)
-    return oriented(replace(mesh, points=centre + unit * mesh.points))[0]
+        return mesher.extract(gmsh, 3)
 
 
 def _without_slivers(surface: Mesh) -> Mesh:

@@ -1,7 +1,11 @@
 """Gmsh through its API alone. Nothing here hands it a file."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -29,18 +33,25 @@ def expected_cells(dimension: int, area: float, volume: float, size: float, inte
     return float(8 * layer + 5 * inside if dimension == 3 else 4 * layer + 2.3 * inside)
 
 
+@cache
+def version() -> str | None:
+    """The installed Gmsh's version, read from its module's text: loading it is slow."""
+    spec = find_spec("gmsh")
+    text = Path(spec.origin).read_bytes() if spec and spec.origin else b""
+    found = re.search(rb'GMSH_API_VERSION = "([^"]+)"', text)
+    return found[1].decode() if found else None
+
+
 @contextmanager
 def session() -> Iterator[Any]:
-    """A quiet, repeatable Gmsh model. A session that the caller's program has open stays open."""
+    """A quiet, repeatable Gmsh. It takes over the process, so enter it only under `child.in_child`."""
     try:
         import gmsh
     except (ImportError, OSError) as error:
         raise InputError(
             f"Gmsh cannot be loaded: {error}. Install the package gmsh, or the system library named."
         ) from None
-    ours = not gmsh.isInitialized()
-    if ours:
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     gmsh.model.add("bsfem")
     try:
@@ -50,7 +61,7 @@ def session() -> Iterator[Any]:
             raise
         raise InputError(f"Gmsh could not mesh the shape: {error}") from None
     finally:
-        gmsh.finalize() if ours else gmsh.model.remove()
+        gmsh.finalize()
 
 
 def extract(gmsh: Any, dimension: int) -> Mesh:

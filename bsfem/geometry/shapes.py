@@ -14,6 +14,7 @@ from bsfem import __version__
 from bsfem.errors import ComputationError, InputError
 from bsfem.files import atomic, cache_folder
 from bsfem.geometry import mesher
+from bsfem.geometry.child import in_child
 from bsfem.geometry.simplex import Mesh
 
 GROWTH = 0.7  # growth of the cell size per unit of depth
@@ -87,13 +88,15 @@ def shape_mesh(
     )
     # Gmsh's tolerances are absolute, so it meshes a copy whose smallest half-width is 1.
     numbers = [float(f"{n / unit:.13g}") for n in (size, min(interior, unit), *shape.half_widths(**lengths))]
-    key = hashlib.sha256(repr((__version__, name, degree, numbers)).encode()).hexdigest()[:24]
+    key = hashlib.sha256(repr((__version__, mesher.version(), name, degree, numbers)).encode()).hexdigest()[
+        :24
+    ]
     path = cache_folder("meshes") / f"{name}-{key}.npz"
     try:
         with np.load(path) as stored:
             mesh = Mesh(stored["points"], stored["cells"], shape.dimension, degree)
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        mesh = _generate(shape, degree, *numbers)
+        mesh = in_child(_generate, name, degree, *numbers)
         with suppress(ComputationError), atomic(path, shared=True) as stream:
             np.savez(stream, points=mesh.points, cells=mesh.cells)
     # x -> x (1 + c (1 - ρ²)) about the core, with ρ = 1 on the surface, is smooth with slope 1 - 2c there.
@@ -103,14 +106,15 @@ def shape_mesh(
     return replace(mesh, points=unit * (mesh.points + (1 - 1 / grading) / 2 * depth * offsets))
 
 
-def _generate(shape: Shape, degree: int, size: float, interior: float, *half_widths: float) -> Mesh:
+def _generate(name: str, degree: int, size: float, interior: float, *half_widths: float) -> Mesh:
+    shape = SHAPES[name]
     if shape.dimension == 3 and sorted(half_widths)[1] > 2.5:
         # A flat ellipsoid's rim needs a great many even cells. A stretched ball has thin ones just there.
         longest = max(half_widths)
         mesher.check_size(
             mesher.expected_cells(3, 4 * math.pi, 4.2, size / longest, interior / longest), 3, degree
         )
-        ball = _generate(shape, degree, size / longest, interior / longest, 1.0, 1.0, 1.0)
+        ball = _generate(name, degree, size / longest, interior / longest, 1.0, 1.0, 1.0)
         return replace(ball, points=ball.points * half_widths)
     with mesher.session() as gmsh:
         meshing = gmsh.model.mesh

@@ -38,6 +38,10 @@ def conserved_totals(model: Model) -> Array:
     return totals
 
 
+def named_totals(model: Model) -> dict[str, Array]:
+    return {total_name(model, weights): weights for weights in conserved_totals(model)}
+
+
 def total_name(model: Model, weights: Array) -> str:
     """A total as text, such as 'U + 2*B'."""
     terms = [

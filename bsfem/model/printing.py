@@ -21,16 +21,22 @@ def formula(expression: sympy.Expr) -> str:
     return str(_Printer().doprint(expression.xreplace(decimals))).replace("**", "^")
 
 
+def _times(factor: sympy.Expr, operator: str) -> str:
+    """A coefficient in front of a derivative. SymPy would sort the two by name."""
+    if factor in (0, 1):
+        return operator if factor == 1 else "0"
+    text = formula(factor)
+    return f"({text})*{operator}" if factor.is_Add or "/" in text else f"{text}*{operator}"
+
+
 def equations(model: Model) -> list[str]:
     lines = []
     for s in model.species:
-        laplacian = sympy.Dummy(f"{'Δ' if s.domain == 'bulk' else 'Δ_Γ'}({s.name})")
-        parts = [formula(part) for part in (s.diffusion * laplacian, s.reaction) if part != 0] or ["0"]
+        spread = _times(s.diffusion, f"{'Δ' if s.domain == 'bulk' else 'Δ_Γ'}({s.name})")
+        parts = [part for part in (spread, formula(s.reaction)) if part != "0"] or ["0"]
         lines.append(f"{s.domain + ':':9}d{s.name}/dt = {' + '.join(parts).replace('+ -', '- ')}")
         if s.domain == "bulk":
-            lines.append(
-                f"{'flux:':9}{formula(s.diffusion * sympy.Dummy(f'd{s.name}'))}/dn = {formula(s.flux)}"
-            )
+            lines.append(f"{'flux:':9}{_times(s.diffusion, f'd{s.name}/dn')} = {formula(s.flux)}")
     return lines
 
 

@@ -1,6 +1,7 @@
 """What all figures share. They are drawn without pyplot, so no display or backend is needed."""
 
 import math
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 from bsfem.files import atomic
 
 COLOURS = "viridis"
+LETTERS_PER_INCH = 9.5  # in a title
 
 
 def panels(
@@ -18,10 +20,14 @@ def panels(
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.3), layout="constrained")
     if title:
-        figure.suptitle(
-            title[: 45 * columns + 20], parse_math=False
-        )  # A user's dollar signs are not mathematics.
+        # A user's dollar signs are not mathematics.
+        figure.suptitle(_fitted(title, int(LETTERS_PER_INCH * size[0] * columns)), parse_math=False)
     return figure, [figure.add_subplot(rows, columns, i + 1, **options) for i in range(count)]
+
+
+def _fitted(title: str, width: int) -> str:
+    """Each line of a title on at most two, so that a long name does not push out the time below it."""
+    return "\n".join(textwrap.fill(line, width, max_lines=2, placeholder=" …") for line in title.split("\n"))
 
 
 def save(figure: Any, path: Path, dpi: int = 110) -> Path:

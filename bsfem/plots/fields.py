@@ -3,11 +3,10 @@
 from typing import Any, Self
 
 import numpy as np
-import pyvista
 from matplotlib.collections import LineCollection
-from vtkmodules.vtkCommonCore import vtkLogger
 
 from bsfem.arrays import Array
+from bsfem.errors import required
 from bsfem.geometry.simplex import Mesh
 from bsfem.plots.canvas import COLOURS, colour_bar, limits
 
@@ -30,6 +29,9 @@ class SurfaceView:
     """An off-screen view of a closed surface, seen from `direction`. Use it in a `with` block."""
 
     def __init__(self, surface: Mesh, direction: Array, pixels: int = 520, colours: str = COLOURS) -> None:
+        pyvista = required("pyvista")
+        from vtkmodules.vtkCommonCore import vtkLogger
+
         # With no display, VTK warns that it found none before it turns to EGL.
         vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_ERROR)
         self._smooth = Smooth(surface)
@@ -136,6 +138,7 @@ def draw_cuts(all_axes: list[Any], mesh: Mesh, fields: dict[str, Array], through
             )
         unit, normal = np.ptp(mesh.points), np.cross(*frame)
         centre = np.average(mesh.points[mesh.corners].mean(axis=1), axis=0, weights=mesh.measures())
+        pyvista = required("pyvista")
         grid = pyvista.UnstructuredGrid({pyvista.CellType.TETRA: fine.cells}, fine.points / unit)
         grid.point_data.update(values)
         cut = grid.slice(normal, origin=centre / unit + 1e-7 * normal, generate_triangles=True)

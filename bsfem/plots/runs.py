@@ -33,7 +33,7 @@ def plot(
         raise InputError(f"{folder} holds no frame yet.")
     target = make_folder(run.path / "plots" if out is None else out)
     frame = len(run.times) - 1 if time is None else int(np.abs(run.times - time).argmin())
-    title, is_ball = f"{run.case.title}  t = {run.times[frame]:g}".strip(), run.case.geometry.shape == "ball"
+    title, is_ball = f"{run.case.title}\nt = {run.times[frame]:g}".strip(), run.case.geometry.shape == "ball"
     surface, fields = as_mesh(run.surface(frame)), surface_fields(run, frame)
     first = next(iter(fields.values()))
 

@@ -1,8 +1,5 @@
 """Carrying a simulation through: observers, checkpoints by the clock, signals, and the closing summary."""
 
-import os
-import signal
-import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -10,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bsfem import signals
 from bsfem.errors import ComputationError, Interrupted, collected_warnings
 from bsfem.parallel import Comm, OnRoot
 from bsfem.simulation.progress import Progress
@@ -28,7 +26,7 @@ class Job(ExitStack):
         self.comm, self.observers, self.shown = comm, observers, progress and comm.rank == 0
         self.seconds, self._lapped = dict.fromkeys(("setup", "stepping", "output"), 0.0), time.perf_counter()
         self.warnings = self.enter_context(collected_warnings())
-        self.signals = self.enter_context(_caught_signals())
+        self.enter_context(signals.deferred())
 
     def hold(self, opening: Callable[[], RunFolder | None]) -> OnRoot[RunFolder]:
         """Lock a folder until the job ends."""
@@ -36,6 +34,15 @@ class Job(ExitStack):
         if folder.value:
             self.callback(folder.value.release)
         return folder
+
+    @contextmanager
+    def setting_up(self, folder: OnRoot[RunFolder], case: str) -> Iterator[None]:
+        """If a signal stops the meshing of a case, leave its folder marked, and ready to resume."""
+        try:
+            yield
+        except Interrupted as error:
+            folder.do(lambda held: held.begin(case, "interrupted"))
+            raise Interrupted(f"{error}{_advice(folder)}") from None
 
     def carry_out(self, recorder: Recorder) -> dict[str, Any]:
         simulation = recorder.simulation
@@ -54,8 +61,9 @@ class Job(ExitStack):
         recorder.write_checkpoint()
         if signalled:
             self._finish(recorder, "interrupted")
-            advice = recorder.folder.do(lambda folder: f" Go on with: bsfem resume {folder.path}", share=True)
-            raise Interrupted(f"stopped by a signal at t = {simulation.state.t:.8g}.{advice or ''}")
+            raise Interrupted(
+                f"stopped by a signal at t = {simulation.state.t:.8g}.{_advice(recorder.folder)}"
+            )
         recorder.write_frame()  # An observer may have stopped the run between two frames.
         recorder.check_resolution()
         return self._finish(recorder, "finished")
@@ -73,7 +81,7 @@ class Job(ExitStack):
                 asked = [bool(observer(simulation)) for observer in self.observers]
                 due = time.monotonic() - saved > simulation.case.output.checkpoint
                 # Clocks and signals differ between ranks, so they decide together.
-                votes = np.array([bool(self.signals) and state.t < end, any(asked), due])
+                votes = np.array([signals.stop_requested() and state.t < end, any(asked), due])
                 signalled, stopped, due = simulation.system.largest(votes)
                 if due:
                     recorder.write_checkpoint()
@@ -98,20 +106,5 @@ class Job(ExitStack):
         return dict(self.comm.bcast(summary))
 
 
-@contextmanager
-def _caught_signals() -> Iterator[list[int]]:
-    """Note SIGTERM and Ctrl-C, so that the run stops between steps. A third one ends the process at once."""
-    caught: list[int] = []
-
-    def note(number: int, _: Any) -> None:
-        caught.append(number)
-        if len(caught) >= 3:
-            os._exit(1)
-
-    numbers = (signal.SIGTERM, signal.SIGINT) if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.signal(number, note) for number in numbers}
-    try:
-        yield caught
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+def _advice(folder: OnRoot[RunFolder]) -> str:
+    return folder.do(lambda held: f" Go on with: bsfem resume {held.path}", share=True) or ""

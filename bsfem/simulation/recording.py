@@ -4,6 +4,7 @@ import platform
 import sys
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,16 @@ from bsfem import __version__
 from bsfem.analysis.harmonics import rms_by_degree, rows_of, to_amplitudes
 from bsfem.arrays import Array
 from bsfem.errors import log
+from bsfem.geometry import mesher
 from bsfem.geometry.simplex import Mesh
-from bsfem.model.conservation import conserved_totals
-from bsfem.model.printing import total_names
+from bsfem.model.conservation import named_totals
 from bsfem.parallel import OnRoot, on_root
 from bsfem.simulation.outcome import History
 from bsfem.simulation.simulation import Simulation
 from bsfem.stepping.state import State
 from bsfem.storage.checkpoint import Checkpoint
 from bsfem.storage.folder import RunFolder
+from bsfem.storage.series import Rows, Series
 
 
 class Recorder:
@@ -38,7 +40,33 @@ class Recorder:
         if not self.first_integrals:
             self.first_integrals = simulation.system.integrals(simulation.state.y).tolist()
             self.write_checkpoint()
-        self.folder.do(lambda folder: folder.open_series(case.to_toml(), case.model, self._mesh, self.times))
+        if not self.folder:
+            return
+        sample = self._rows()
+        self.series = OnRoot(
+            simulation.comm,
+            lambda: (
+                None
+                if self.folder.value is None
+                else self.folder.value.open_series(
+                    case.to_toml(),
+                    {"bulk": self._mesh, "surface": self._mesh.boundary[0]},
+                    self.times,
+                    sample,
+                )
+            ),
+        )
+        mended, state = {}, simulation.state
+        for index in self.series.do(lambda series: series.torn, share=True) or ():
+            fields = self.series.do(partial(Series.read, index=index))
+            if simulation.comm.bcast(fields is not None):
+                parts = fields and [np.array(list(fields[region].values())) for region in ("bulk", "surface")]
+                y, t = simulation.system.scatter(parts or None), self.times[index]
+                rate = simulation.solvers.mass_solve(simulation.system.right_side(y, t))
+                simulation.state = replace(state, y=y, rate=rate)
+                mended[t] = self._rows()
+        simulation.state = state
+        self.series.do(lambda series: series.begin(mended))
 
     def __call__(self, state: State) -> None:
         simulation = self.simulation
@@ -51,6 +79,17 @@ class Recorder:
         simulation, t = self.simulation, self.simulation.state.t
         if not self.folder or (self.times and t <= self.times[-1]):
             return
+        model, rows = simulation.case.model, self._rows()
+        bulk, surface = simulation.system.gather(simulation.state.y)
+        fields = {
+            "bulk": {s.name: values for s, values in zip(model.bulk, bulk, strict=True)},
+            "surface": {s.name: values for s, values in zip(model.surface, surface, strict=True)},
+        }
+        self.series.do(lambda series: series.add(t, fields, rows))
+        self.times.append(t)
+
+    def _rows(self) -> Rows:
+        simulation = self.simulation
         statistics, harmonics = simulation.statistics(), simulation.harmonics()
         tables = {
             "series": {
@@ -64,9 +103,7 @@ class Recorder:
                 tables.setdefault("amplitudes", {}).update(_amplitude_columns(name, x[rows_of(l)]))
         if simulation.case.output.mode is not None:
             tables["mode"] = _amplitude_columns("mode", simulation.mode())
-        fields = simulation.system.gather(simulation.state.y)
-        self.folder.do(lambda folder: folder.add_frame(t, fields, tables))
-        self.times.append(t)
+        return tables
 
     def write_checkpoint(self) -> None:
         if not self.folder:
@@ -85,6 +122,7 @@ class Recorder:
             "anchor_time": state.anchor and state.anchor[1],
             "is_output": state.is_output,
             "first_integrals": self.first_integrals,
+            "removed": np.asarray(state.removed).tolist(),
         }
         self.folder.do(
             lambda folder: folder.save(Checkpoint(simulation.case.to_toml(), self._mesh, progress, arrays))
@@ -115,6 +153,7 @@ class Recorder:
             step=progress["step"] and Fraction(progress["step"]),
             anchor=anchor,
             is_output=progress["is_output"],
+            removed=np.array(progress.get("removed", 0.0)),
         )
         self.history = History(simulation.case, small["history_times"], small["history"])
         self.times, self.first_integrals = small["times"].tolist(), progress["first_integrals"]
@@ -137,8 +176,13 @@ class Recorder:
         last, solvers = [row["integral"] for row in species.values()], simulation.solvers
         return summary | {
             "conserved": [
-                {"total": name, "initial": float(law @ self.first_integrals), "final": float(law @ last)}
-                for name, law in zip(total_names(case.model), conserved_totals(case.model), strict=True)
+                {
+                    "total": name,
+                    "initial": float(law @ self.first_integrals),
+                    "final": float(law @ last),
+                    "removed": float(np.sum(law * state.removed)),
+                }
+                for name, law in named_totals(case.model).items()
             ],
             "mesh": on_root(simulation.comm, lambda: self._mesh.report())
             | {
@@ -192,7 +236,7 @@ def _amplitude_columns(name: str, x: Array) -> dict[str, float]:
     }
 
 
-def _versions() -> dict[str, str]:
+def _versions() -> dict[str, str | None]:
     from petsc4py import PETSc
 
     modules = {name: sys.modules[name].__version__ for name in ("dolfinx", "mpi4py", "numpy", "sympy")}
@@ -200,5 +244,6 @@ def _versions() -> dict[str, str]:
         "bsfem": __version__,
         "python": platform.python_version(),
         "petsc": "{}.{}.{}".format(*PETSc.Sys.getVersion()),
+        "gmsh": mesher.version(),
         **modules,
     }

@@ -2,14 +2,15 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from bsfem.case.case import Case
 from bsfem.case.decoding import read_tables
 from bsfem.case.loading import CaseLike
-from bsfem.errors import BsfemError, InputError, located
-from bsfem.parallel import Comm, world
+from bsfem.errors import BsfemError, InputError, Interrupted, located
+from bsfem.parallel import Comm, joined
 from bsfem.simulation.initial import Initial
 from bsfem.simulation.job import Job, Observer
 from bsfem.simulation.recording import Recorder
@@ -33,7 +34,7 @@ def run(
     With `out`, the run is written to that folder. `overwrite` replaces an earlier run there, once the
     new one has been set up. `initial` is as for `Simulation`.
     """
-    comm = comm or world()
+    comm = joined(comm)
     with Job(comm, observers, progress) as job:
         asked = runnable(case)
         folder = job.hold(lambda: None if out is None else RunFolder.create(Path(out), overwrite))
@@ -43,13 +44,15 @@ def run(
         try:
             if early:
                 folder.do(lambda held: held.begin(asked.to_toml()))
-            resolved, mesh = meshed(asked, comm)
+            with job.setting_up(folder, asked.to_toml()) if early else nullcontext():
+                resolved, mesh = meshed(asked, comm)
             if early:
                 folder.do(lambda held: held.save(Checkpoint(resolved.to_toml(), mesh)) if mesh else None)
             simulation = Simulation._on_mesh(resolved, mesh, comm)
             simulation._start(initial)
-        except BsfemError:
-            folder.do(RunFolder.abandon)
+        except BsfemError as error:
+            if not (early and isinstance(error, Interrupted)):
+                folder.do(RunFolder.abandon)
             raise
         if replacing:
             folder.do(RunFolder.clear)
@@ -70,7 +73,7 @@ def resume(
 
     `changes` are those of `Case.set`, such as {"time.end": 400}. They cannot alter the mesh or the species.
     """
-    comm = comm or world()
+    comm = joined(comm)
     with Job(comm, observers, progress) as job:
         held = job.hold(lambda: RunFolder.reopen(Path(folder)))
         checkpoint = held.do(RunFolder.latest)
@@ -79,7 +82,8 @@ def resume(
         has_mesh, has_state = comm.bcast((bool(checkpoint), bool(checkpoint and checkpoint.progress)))
         with located(folder):
             case = runnable(_changed(Case.from_tables(read_tables(text.encode())), changes or {}))
-        case, mesh = (case, checkpoint.mesh if checkpoint else None) if has_mesh else meshed(case, comm)
+        with job.setting_up(held, case.to_toml()):
+            case, mesh = (case, checkpoint.mesh if checkpoint else None) if has_mesh else meshed(case, comm)
         simulation = Simulation._on_mesh(case, mesh, comm)
         recorder = Recorder(simulation, held)
         if has_state:

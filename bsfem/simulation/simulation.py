@@ -14,7 +14,7 @@ from bsfem.case.case import Case
 from bsfem.case.loading import CaseLike, load
 from bsfem.errors import ComputationError, InputError, located
 from bsfem.geometry.simplex import Mesh
-from bsfem.parallel import Comm, on_root, world
+from bsfem.parallel import Comm, joined, on_root
 from bsfem.simulation.initial import Initial, ball_and_ground, initial_values
 from bsfem.simulation.resolution import resolve
 from bsfem.stepping.control import adaptive_steps, error_floors, exact_time, fixed_steps
@@ -53,7 +53,7 @@ class Simulation:
     """
 
     def __init__(self, case: CaseLike, *, initial: Initial | None = None, comm: Comm | None = None) -> None:
-        comm = comm or world()
+        comm = joined(comm)
         self._set_up(*meshed(runnable(case), comm), comm)
         self._start(initial)
 
@@ -65,7 +65,6 @@ class Simulation:
         return simulation
 
     def _set_up(self, case: Case, mesh: Mesh | None, comm: Comm) -> None:
-        world()
         from bsfem.fem.linear import Solvers
         from bsfem.fem.spaces import Domain
         from bsfem.fem.system import System

@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 from bsfem.arrays import Array
-from bsfem.errors import ComputationError, log
+from bsfem.errors import ComputationError, OutOfMemory, log
 from bsfem.stepping.state import State
 from bsfem.stepping.stepper import Anchor, Step, Stepper
 
@@ -48,10 +48,11 @@ def fixed_steps(
             anchor = state.y, state.t
         try:
             step, error, _ = _measured(stepper, state, size, anchor)
+        except OutOfMemory:
+            raise
         except ComputationError as cause:
-            raise _failure(
-                stepper, state, None, str(cause), "a smaller time.step, or solver.method = 'direct'"
-            ) from None
+            remedy = f"a smaller time.step, or {stepper.solvers.remedy}"
+            raise _failure(stepper, state, None, str(cause), remedy) from None
         # An implicit step can pass through a blow-up and land on finite nonsense.
         rough = not error.max() < 0.1
         if rough and (
@@ -65,7 +66,7 @@ def fixed_steps(
             log.warning(f"at t = {state.t:g} the error of one step passes 10%. Use a smaller time.step.")
             warned = True
         is_output = target == end or (target + slack) // every > (state.clock + slack) // every
-        state = replace(_advanced(state, step, target), step=h, anchor=anchor, is_output=is_output)
+        state = replace(_advanced(stepper, state, step, target), step=h, anchor=anchor, is_output=is_output)
         yield state
 
 
@@ -88,6 +89,8 @@ def adaptive_steps(
             whole = _wants_jacobian(stepper, state, size, pace)
             step, error, change = _measured(stepper, state, size, (state.y, state.t) if whole else None)
             error *= 1 if whole else EXPLICIT_ERROR
+        except OutOfMemory:
+            raise
         except ComputationError as failure:
             error, cause, failures = np.full(len(state.floors), np.nan), str(failure), failures + 1
         excess = np.nan_to_num(error.max() / tolerance, nan=1e4, posinf=1e4)
@@ -96,9 +99,7 @@ def adaptive_steps(
             h = _rung(top, float(size) * min(0.5, max(0.8 * excess**exponent, 1 / 64)))
             if h < 1e-11 * max(state.clock, fine / 1000) or failures > 6:
                 remedy = "checking the signs and the parameters of its equation, or a finer mesh"
-                raise _failure(
-                    stepper, state, error, cause, "solver.method = 'direct'" if failures else remedy
-                )
+                raise _failure(stepper, state, error, cause, stepper.solvers.remedy if failures else remedy)
             state = replace(state, rejected=state.rejected + 1)
             continue
 
@@ -108,7 +109,7 @@ def adaptive_steps(
                 error.max(), 1e-300
             )
             growth = min(growth, max(0.9 * math.sqrt(resolved), float(fine / h)))
-        state, pace = _advanced(state, step, target), change.max() / float(size)
+        state, pace = _advanced(stepper, state, step, target), change.max() / float(size)
         if size == h:
             h = _next_step(stepper, state, h, top, growth, pace)
         state = replace(state, step=h, is_output=target == end or target % every == 0)
@@ -161,8 +162,13 @@ def _measured(
         return step, np.where(after < HUGE, error / scale, np.inf), change / scale
 
 
-def _advanced(state: State, step: Step, clock: Fraction) -> State:
-    return replace(state, clock=clock, y=state.y + step.change, rate=step.rate, steps=state.steps + 1)
+def _advanced(stepper: Stepper, state: State, step: Step, clock: Fraction) -> State:
+    if step.leaking is not None:
+        stepper.totals.report(step.leaking, state.t)
+    removed = state.removed + step.removed
+    return replace(
+        state, clock=clock, y=state.y + step.change, rate=step.rate, steps=state.steps + 1, removed=removed
+    )
 
 
 def _rung(top: Fraction, limit: float) -> Fraction:

@@ -19,6 +19,7 @@ class State:
     step: Fraction | None = None  # the size that the next step will try
     anchor: tuple[Array, float] | None = None  # where fixed steps took their Jacobian
     is_output: bool = True
+    removed: Array | float = 0.0  # the amount of each species taken out so far to keep the totals
 
     @property
     def t(self) -> float:

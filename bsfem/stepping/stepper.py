@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bsfem.arrays import Array
+from bsfem.model.conservation import named_totals
 from bsfem.model.parser import TIME
 from bsfem.stepping.schemes import Scheme
+from bsfem.stepping.totals import Totals
 
 if TYPE_CHECKING:
     from bsfem.fem.linear import Solver, Solvers
@@ -21,6 +23,8 @@ class Step:
     change: Array
     error: Array
     rate: Array  # dy/dt at the end of the step
+    removed: Array | float = 0.0  # the amount of each species taken out to keep the totals
+    leaking: Array | None = None  # for each total, whether more than that was wrong
 
 
 class Stepper:
@@ -34,6 +38,8 @@ class Stepper:
         self.solvers, self.system, self.scheme = solvers, solvers.system, scheme
         self.forced = self.system.model.depends_on(TIME)
         self.constant_jacobian = self.system.linear and not self.forced
+        # With its exchange explicit, a split scheme does not conserve.
+        self.totals = Totals(self.system, {} if scheme.split else named_totals(self.system.model))
         self.steps_since_setup = 0
         self._origin: Anchor = np.zeros(self.system.size), 0.0  # the Jacobian here is the linear terms
         self._linear_slopes = self.system.slopes(*self._origin)
@@ -69,19 +75,20 @@ class Stepper:
         solve = self._solver(size, None if self.constant_jacobian else anchor)
         a, c, m, e = tableau.transformed
         drift = system.time_derivative(y, t) if self.forced and tableau.order > 1 else None
-        k = np.empty((len(m), len(y)))
+        k, defects = np.empty((len(m), len(y))), np.zeros(len(system.names))
         for i in range(len(m)):
             memory = (c[i, :i] / h) @ k[:i]
             forcing = None if drift is None else sum(tableau.gamma[i]) * h * drift
             k[i] = solve(
                 system.right_side(y + a[i, :i] @ k[:i], t + sum(tableau.alpha[i]) * h, memory, forcing)
             )
+            if self.totals.names:
+                defects += np.abs(h * tableau.weights[i] * solve.defects())
         change = m @ k
-        if not self.scheme.split:
-            system.remove_leak(change, y)
+        correction = self.totals.correct(change, y, h * solve.fastest, defects) if self.totals.names else ()
         self.steps_since_setup += 1
         # The last stage's equation is M rate = F linearised about that stage, which is the new state.
-        return Step(change, e @ k, k[-1] / (h * tableau.gamma[0][0]) - memory)
+        return Step(change, e @ k, k[-1] / (h * tableau.gamma[0][0]) - memory, *correction)
 
     def _solver(self, h: Fraction, anchor: Anchor | None) -> "Solver":
         key = h, anchor is not None

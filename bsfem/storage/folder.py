@@ -2,30 +2,21 @@
 
 import json
 import os
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
-from bsfem.arrays import Array
 from bsfem.errors import InputError, log
-from bsfem.files import PARTIAL, append, atomic, csv_text, json_text, lock, make_folder, write_text, writing
+from bsfem.files import PARTIAL, atomic, json_text, lock, make_folder, write_text, writing
 from bsfem.geometry.simplex import Mesh
-from bsfem.model.model import Model
-from bsfem.storage import vtk
 from bsfem.storage.checkpoint import Checkpoint, Damaged, check_version, read_checkpoint
+from bsfem.storage.series import TABLES, Rows, Series, frames_of
 
 VERSION = 1
 SUMMARY, CASE, LOCK = "summary.json", "resolved.toml", ".lock"
 CHECKPOINTS = ("checkpoint.npz", "checkpoint-previous.npz")
-TABLES = ("series", "spectrum", "amplitudes", "mode")
 PICTURES = ("surface.png", "bulk.png", "map.png", "history.png", "animation.gif")
-_FRAME = re.compile(r"(?:bulk|surface)_(\d{6,})\.vtu")
-
-
-def frame_file(domain: str, index: int) -> str:
-    return f"fields/{domain}_{index:06d}.vtu"
 
 
 def read_summary(path: Path) -> dict[str, Any] | None:
@@ -43,8 +34,8 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path, self.held_a_run = path, False
         self._lock: BinaryIO | None = None
-        self._writers: dict[str, tuple[vtk.FrameWriter, list[str]]] = {}
-        self._frames, self._keep_previous = 0, False
+        self._series: Series | None = None
+        self._keep_previous = False
 
     @classmethod
     def create(cls, path: Path, overwrite: bool) -> Self:
@@ -77,8 +68,9 @@ class RunFolder:
         if self._lock:
             self._lock.close()
 
-    def begin(self, case: str) -> None:
-        self.write_summary({"status": "starting", "case": case})
+    def begin(self, case: str, status: str = "starting") -> None:
+        """Keep the case of a run that has no mesh yet."""
+        self.write_summary({"status": status, "case": case})
 
     def abandon(self) -> None:
         """Undo a run that failed in its set-up, but leave an earlier one alone."""
@@ -104,6 +96,8 @@ class RunFolder:
     def save(self, checkpoint: Checkpoint) -> None:
         """The checkpoint before stays as a spare. It is moved only when the new one is whole on the disk."""
         latest, previous = (self.path / name for name in CHECKPOINTS)
+        if self._series:
+            self._series.flush()
         with atomic(latest) as stream:
             checkpoint.write(stream)
             stream.flush()
@@ -134,54 +128,26 @@ class RunFolder:
     def starting_case(self) -> str:
         """The case of a run that was killed before it had a mesh."""
         summary = read_summary(self.path) or {}
-        if summary.get("status") != "starting":
+        if "case" not in summary:
             raise InputError(f"{self.path} holds no checkpoint. Run the case in its {CASE} again.")
         return str(summary["case"])
 
-    def open_series(self, case: str, model: Model, mesh: Mesh, times: Sequence[float]) -> None:
-        """Get ready to add frames after those at `times`. Later ones, which a kill left behind, go."""
+    def open_series(
+        self, case: str, regions: Mapping[str, Mesh], times: Sequence[float], sample: Rows
+    ) -> Series:
+        """Mark the run as running, and take up its series after the frames at `times`."""
         self.write_summary({"status": "running"})
         write_text(self.path / CASE, case)
-        self._frames = len(times)
-        for domain, part, species in (
-            ("bulk", mesh, model.bulk),
-            ("surface", mesh.boundary[0], model.surface),
-        ):
-            self._writers[domain] = vtk.FrameWriter(part), [s.name for s in species]
-        # Readers take their times from the surface's list, so it shrinks first and grows last.
-        for domain in reversed(self._writers):
-            entries = "".join(vtk.pvd_entry(t, frame_file(domain, i)) for i, t in enumerate(times))
-            write_text(self.path / f"{domain}.pvd", vtk.PVD_HEAD + entries + vtk.PVD_TAIL)
         with writing(self.path):
-            (self.path / "fields").mkdir(exist_ok=True)
-            for table in (
-                self.path / f"{name}.csv" for name in TABLES if (self.path / f"{name}.csv").exists()
-            ):
-                with table.open("r+b") as stream:
-                    stream.truncate(sum(len(stream.readline()) for _ in range(1 + len(times))))
             for file in self._own_files():
-                if file.suffix == PARTIAL or (
-                    (frame := _FRAME.fullmatch(file.name)) and int(frame[1]) >= len(times)
-                ):
+                if file.suffix == PARTIAL:
                     file.unlink()
-
-    def add_frame(self, t: float, fields: Sequence[Array], tables: Mapping[str, Mapping[str, float]]) -> None:
-        """`fields` are the bulk's and the surface's; `tables` give one row of each CSV file."""
-        for (domain, (writer, names)), values in zip(self._writers.items(), fields, strict=True):
-            with atomic(self.path / frame_file(domain, self._frames)) as stream:
-                stream.write(writer(dict(zip(names, values, strict=True))))
-        for domain in self._writers:
-            append(
-                self.path / f"{domain}.pvd", vtk.pvd_entry(t, frame_file(domain, self._frames)), vtk.PVD_TAIL
-            )
-        for name, row in tables.items():
-            path, line = self.path / f"{name}.csv", ",".join(map(repr, [t, *row.values()])) + "\n"
-            append(path, line) if path.exists() else write_text(path, csv_text([["t", *row]]) + line)
-        self._frames += 1
+        self._series = Series(self.path, regions, times, sample)
+        return self._series
 
     def _locked(self) -> Self:
         with writing(self.path):
-            self._lock = lock(self.path / LOCK, wait=False)
+            self._lock = lock(self.path / LOCK)
         if self._lock is None:
             raise InputError(f"another run is writing to {self.path}. Wait for it, or choose another --out.")
         return self
@@ -203,8 +169,6 @@ class RunFolder:
             SUMMARY,
         ]
         names = [*(f"plots/{name}" for name in PICTURES), *names]
-        frames = (
-            f for f in (self.path / "fields").glob("*") if _FRAME.fullmatch(f.name.removesuffix(PARTIAL))
-        )
+        frames = (file for region in ("bulk", "surface") for _, file in frames_of(self.path, region))
         named = (self.path / (name + ending) for name in names for ending in (PARTIAL, ""))
         return (file for file in [*frames, *named] if file.is_file())

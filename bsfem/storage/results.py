@@ -11,9 +11,11 @@ import numpy as np
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.case.loading import load
-from bsfem.errors import InputError, unknown
+from bsfem.errors import InputError, log, required, unknown
 from bsfem.geometry.simplex import Mesh
-from bsfem.storage.folder import CASE, TABLES, frame_file, read_summary
+from bsfem.storage.folder import CASE, read_summary
+from bsfem.storage.series import TABLES, frame_file
+from bsfem.storage.tables import read_table
 from bsfem.storage.vtk import CELL_TYPES
 
 
@@ -29,25 +31,30 @@ class Run:
 
     @cached_property
     def times(self) -> Array:
+        return np.array(list(self._frames.values()))
+
+    @cached_property
+    def _frames(self) -> dict[int, float]:
+        """The time of each frame, by its number."""
         collection = self.path / "surface.pvd"
-        return np.array(
-            re.findall(r'timestep="([^"]+)"', collection.read_text()) if collection.exists() else [], float
-        )
+        text = collection.read_text(errors="replace") if collection.exists() else ""
+        return {
+            int(number): float(t) for t, number in re.findall(r'timestep="([^"]+)".*_(\d+)\.vtu"/>', text)
+        }
 
     def table(self, name: str = "series") -> dict[str, Array]:
         """The columns of a CSV file: "series", and on a ball "spectrum", "amplitudes" and "mode"."""
         present = [table for table in TABLES if (self.path / f"{table}.csv").exists()]
         if name not in present:
             raise unknown("table", name, present)
-        header, *rows, _ = (self.path / f"{name}.csv").read_text(encoding="utf-8").split("\n")
-        names = header.split(",")
-        return dict(
-            zip(
-                names,
-                np.array([row.split(",") for row in rows], float).reshape(-1, len(names)).T,
-                strict=True,
-            )
-        )
+        columns, rows, damaged = read_table(path := self.path / f"{name}.csv")
+        advice = f"`bsfem resume {self.path}` makes it again."
+        if not columns:
+            raise InputError(f"{path} is damaged. {advice}")
+        if damaged or (len(rows) < len(self.times) and self.summary.get("status") != "running"):
+            log.warning(f"{path} is damaged, and lacks some of its rows. {advice}")
+        values = np.array([[t, *row] for t, row in rows.items()]).reshape(-1, 1 + len(columns))
+        return dict(zip(["t", *columns], values.T, strict=True))
 
     def amplitudes(self, species: str, l: int) -> Array:
         """The paper's A_-l, ..., A_l (columns) at each time; "mode" gives the adjoint projection."""
@@ -80,12 +87,10 @@ class Run:
         return domains[species]
 
     def _frame(self, domain: str, frame: int) -> Any:
-        import pyvista
-
         if not -len(self.times) <= frame < len(self.times):
             raise InputError(f"{self.path} has {len(self.times)} frames, so there is no frame {frame}.")
-        path = self.path / frame_file(domain, frame % len(self.times))
-        grid = pyvista.read(path) if path.exists() else None
+        path = self.path / frame_file(domain, list(self._frames)[frame])
+        grid = required("pyvista").read(path) if path.exists() else None
         if grid is None or not grid.n_cells:
             raise InputError(f"the frame {path} is missing or damaged.")
         return grid

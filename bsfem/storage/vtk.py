@@ -6,8 +6,12 @@ small run.
 """
 
 import base64
+import os
+import re
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 
@@ -17,6 +21,8 @@ from bsfem.geometry.simplex import Mesh
 CELL_TYPES = {1: (3, 21, 68), 2: (5, 22, 69), 3: (10, 24, 71)}  # by dimension, for degrees 1 to 3
 PVD_HEAD = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n'
 PVD_TAIL = "</Collection>\n</VTKFile>\n"
+_FRAME_TAIL = b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
+_HEADER_LETTERS = 44  # an array starts with four 64-bit counts, in base 64
 _TYPES = {"Float64": "<f8", "Int32": "<i4", "UInt8": "u1"}
 
 
@@ -44,11 +50,24 @@ class FrameWriter:
         """Species' names hold only letters, digits and underscores, so they need no escaping."""
         arrays = "".join(_array(name, "Float64", values) for name, values in fields.items())
         first = f' Scalars="{next(iter(fields))}"' if fields else ""
-        return (
-            self._head
-            + f"<PointData{first}>\n{arrays}</PointData>\n".encode()
-            + b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
-        )
+        return self._head + f"<PointData{first}>\n{arrays}</PointData>\n".encode() + _FRAME_TAIL
+
+
+def is_whole(frame: Path) -> bool:
+    """Whether a frame is there to its end."""
+    with suppress(OSError), frame.open("rb") as stream:
+        stream.seek(-len(_FRAME_TAIL), os.SEEK_END)
+        return stream.read() == _FRAME_TAIL
+    return False
+
+
+def read_fields(frame: Path) -> dict[str, Array]:
+    """The fields of a frame that `FrameWriter` made."""
+    text = frame.read_bytes().partition(b"<PointData")[2].decode()
+    return {
+        name: np.frombuffer(zlib.decompress(base64.b64decode(data[_HEADER_LETTERS:])), _TYPES["Float64"])
+        for name, data in re.findall(r'Name="([^"]+)" format="binary">([^<]*)', text)
+    }
 
 
 def _array(name: str, kind: str, values: Array, components: int = 1) -> str:

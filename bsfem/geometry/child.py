@@ -1,0 +1,77 @@
+"""Running Gmsh in a process of its own.
+
+Gmsh has one global state, which the calling program may be using; it resets the signal handlers; and it
+can crash on a bad surface. In a child, none of that reaches the caller.
+"""
+
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from bsfem import signals
+from bsfem.errors import BsfemError, ComputationError, Interrupted
+from bsfem.files import writing
+from bsfem.launcher import child_environment
+
+_START = "import sys; sys.path[:] = sys.argv[2:]; from bsfem.geometry.child import serve; serve(sys.argv[1])"
+
+
+def in_child[T](function: Callable[..., T], *arguments: Any) -> T:
+    """The result of a module-level function, or its BsfemError. A request to stop ends it at once."""
+    with writing(Path(tempfile.gettempdir())), tempfile.TemporaryDirectory(prefix="bsfem-") as name:
+        request, reply, output = (Path(name, part) for part in ("request", "reply", "output"))
+        request.write_bytes(pickle.dumps((function, arguments)))
+        with output.open("wb") as stream:
+            status = _wait([sys.executable, "-c", _START, name, *map(str, sys.path)], stream)
+        if status != 0:
+            last = output.read_text(errors="replace").strip().rpartition("\n")[2][-300:]
+            ending = f"was ended by {signal.strsignal(-status)!r}" if status < 0 else "failed"
+            raise ComputationError(
+                f"the mesher {ending}{f' ({last})' if last else ''}. It may have run out of memory: try a "
+                "larger geometry.size."
+            )
+        result, failure = pickle.loads(reply.read_bytes())
+    if failure is not None:
+        raise failure
+    return result
+
+
+def _wait(command: list[str], output: Any) -> int:
+    options = {"stdin": subprocess.PIPE, "stdout": output, "stderr": output, "env": child_environment()}
+    with subprocess.Popen(command, **options) as process:
+        try:
+            while process.returncode is None and not signals.stop_requested():
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(0.02)
+        finally:
+            process.kill()
+    if process.returncode and signals.stop_requested():
+        raise Interrupted("stopped by a signal while the mesh was being made.")
+    return process.returncode
+
+
+def serve(folder: str) -> None:
+    """The child's side. The parent decides what a signal means, and its end closes our standard input."""
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_BLOCK, signals.STOPPING)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    function, arguments = pickle.loads(Path(folder, "request").read_bytes())
+    try:
+        reply: tuple[Any, BsfemError | None] = function(*arguments), None
+    except BsfemError as error:
+        reply = None, error
+    Path(folder, "reply").write_bytes(pickle.dumps(reply))
+    os._exit(0)
+
+
+def _end_with_parent() -> None:
+    os.read(0, 1)
+    os._exit(1)

@@ -1,0 +1,34 @@
+"""The CSV files of a run: a header, and a row of numbers for each time."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from bsfem.files import csv_text
+
+type Row = Mapping[str, float]  # without the time
+
+
+def header_line(row: Row) -> str:
+    return csv_text([["t", *row]])
+
+
+def row_line(t: float, values: Iterable[float]) -> str:
+    return ",".join(map(repr, [t, *values])) + "\n"
+
+
+def read_table(path: Path) -> tuple[list[str], dict[float, list[float]], int]:
+    """The columns after the time, the whole rows by their time, and the number of damaged lines.
+
+    A last line without its end is not counted as damaged: a run may be writing it.
+    """
+    lines = path.read_bytes().decode(errors="replace").split("\n")[:-1] if path.exists() else []
+    if not lines or not lines[0].startswith("t,") or "\0" in lines[0]:
+        return [], {}, len(lines)
+    columns, rows = lines[0].strip().split(",")[1:], {}
+    for line in lines[1:]:
+        with suppress(ValueError):
+            t, *values = map(float, line.split(","))
+            if len(values) == len(columns):
+                rows[t] = values
+    return columns, rows, len(lines) - 1 - len(rows)
