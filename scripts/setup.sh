@@ -25,19 +25,20 @@ elif ! usable .venv/bin/python; then
 fi
 [ -z "${PYTHON:-}" ] || "$PYTHON" -m venv .venv
 
-if [ "$(uname -sm)" = "Linux x86_64" ]; then
-    simulates=1
+obstacle=$(bash scripts/wheel-obstacle.sh)
+if [ -z "$obstacle" ]; then
+    extras=dolfinx,dev
     missing=$(bash scripts/missing-packages.sh)
     [ -z "$missing" ] || fail "some system software is missing. On Debian or Ubuntu:" "  sudo apt-get install $missing"
     .venv/bin/python -c 'import os, sys, sysconfig; sys.exit(not os.path.exists(sysconfig.get_path("include") + "/Python.h"))' ||
         fail "Python's headers are missing, and the form compiler needs them. Install python3-dev for this Python."
 else
-    simulates=
-    echo "*** setup: pip has NO DOLFINx for $(uname -sm). Only the analysis is installed." >&2
+    extras=dev
+    echo "*** setup: pip has NO DOLFINx here: $obstacle. Only the analysis is installed." >&2
     echo "*** To simulate, use environment.yml or docker/: see docs/installing.md." >&2
 fi
 
-.venv/bin/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[dolfinx,dev]'
+.venv/bin/python -m pip install --quiet --no-compile --constraint constraints.txt --editable ".[$extras]"
 # In parallel, unlike pip. Some packages ship files that are not meant to compile.
 .venv/bin/python -m compileall -qq -j 0 -x '/tests/' bsfem .venv/lib || true
-[ -z "$simulates" ] || PATH="$PWD/.venv/bin:$PATH" .venv/bin/bsfem doctor
+[ -n "$obstacle" ] || PATH="$PWD/.venv/bin:$PATH" .venv/bin/bsfem doctor
