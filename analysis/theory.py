@@ -10,7 +10,7 @@ from bsfem.analysis.branches import branches
 from bsfem.analysis.harmonics import real_harmonics, rows_of
 from bsfem.analysis.symmetry import symmetries
 from bsfem.files import csv_text, make_folder, write_text
-from bsfem.geometry.shapes import shape_mesh
+from bsfem.geometry.solids import shape_mesh
 from bsfem.plots.canvas import colour_bar, panels, save
 from bsfem.plots.fields import SurfaceView
 from bsfem.plots.theory import draw_branches, draw_curves

@@ -5,6 +5,7 @@ MESH_BYTES = 4_000_000_000
 NAME_LENGTH = 64
 SPECIES = 100
 NAMES = 1000
+REGIONS = 100
 EXPRESSION_LENGTH = 10_000
 NESTING = 40
 EXPANDED_TERMS = 20_000  # numbers and names in all of a model's equations, with named terms written out

@@ -1,11 +1,61 @@
 """Cases that several test files share."""
 
+from pathlib import Path
+
 import pytest
 
 import bsfem
 
 COARSE = {"geometry.size": 0.7, "geometry.degree": 2}
 DISK = {"geometry.shape": "disk", "geometry.size": 0.4, "geometry.degree": 2}
+DISKS = {"geometry.shape": "disk", "compartments.nucleus.shape": "disk"}
+
+
+def example(name, changes=None):
+    return bsfem.load(Path(__file__).with_name("data") / "cases" / f"{name}.toml", changes)
+
+
+def three_compartments(changes=None):
+    """Every kind of place and of term but a fixed value, with one conserved total."""
+    inner = "B^2 - C"
+    model = bsfem.Model(
+        bulk={
+            "A": {
+                "diffusion": "1 + x/2",
+                "velocity": ["y", 0.3],
+                "flux": {"gate": "g - A", "wall": "-A"},
+                "initial": 1,
+                "noise": 0.01,
+            },
+            "B": {
+                "in": ["ring", "core"],
+                "diffusion": 0.3,
+                "flux": {"wall": "m*mean(A)", "rim": "-2*B"},
+                "reaction": {"core": f"-2*({inner})"},
+                "initial": 0,
+            },
+            "C": {"in": "core", "diffusion": 0.2, "reaction": inner, "flux": {"rim": "B"}, "initial": 0},
+        },
+        surface={
+            "m": {"on": "wall", "diffusion": 0.1, "reaction": "A - m*mean(A)", "initial": 0},
+            "g": {"on": "gate", "diffusion": 0.2, "velocity": [0, 0.5], "reaction": "A - g", "initial": 0},
+        },
+    )
+    bodies = {
+        "ring": {"shape": "ellipse", "axes": [0.7, 0.5]},
+        "core": {"shape": "disk", "radius": 0.2, "centre": [0.2, 0]},
+    }
+    walls = {
+        "gate": {"where": "x > 0.5"},
+        "wall": {"between": ["bulk", "ring"]},
+        "rim": {"between": ["ring", "core"]},
+    }
+    tables = {
+        "geometry": {"shape": "disk", "size": 0.3},
+        "time": {"end": 1, "step": 0.05},
+        "output": {"every": 0.25},
+    }
+    return bsfem.Case(model, compartments=bodies, membranes=walls, **tables).set(changes)
 
 
 def small(changes=None, geometry=COARSE):

@@ -3,7 +3,7 @@
 import json
 
 import numpy as np
-from cases import DISK, final, small
+from cases import DISK, final, small, three_compartments
 
 import bsfem
 from bsfem.parallel import world
@@ -13,9 +13,20 @@ world()  # on every rank, before any of them works alone
 from dolfinx import graph, mesh  # noqa: E402
 from mpi4py import MPI  # noqa: E402
 
+NUCLEUS = {"geometry.size": 1.2, "time.end": 0.2, "time.step": 0.1, "surface.p.noise": 0.1}
 CASES = {
     "ball": small(),
     "cubic iterative": small({"geometry.degree": 3, "solver.method": "iterative", "time.end": 0.3}),
+    "regions": three_compartments({"time.end": 0.2}),
+    "regions, iterative": three_compartments(
+        {
+            "time.end": 0.1,
+            "solver.method": "iterative",
+            "bulk.C.diffusion": "inf",
+            "surface.m.fixed.wall": "t",
+        }
+    ),
+    "nucleus": bsfem.load("nucleus", NUCLEUS),
     "disk": small({"time.end": 1}, DISK),
     "nonlinear exchange": bsfem.load(
         "cdc42", {"geometry.size": 1, "geometry.degree": 1, "time.end": 0.1, "time.step": 0.01}
@@ -48,7 +59,7 @@ def differences(case):
                 simulation.harmonics().values()
             )
             fields.append(np.concatenate(values or [[]]))
-            emptiest.append(comm.allreduce(simulation.system.domain.surface.size, MPI.MIN))
+            emptiest.append(comm.allreduce(min(home.size for home in simulation.system.homes), MPI.MIN))
     if MPI.COMM_WORLD.rank == 0:
         return max(np.abs(other - fields[0]).max() for other in fields[1:]), max(emptiest[1:])
 
@@ -60,5 +71,12 @@ create_mesh, mesh.create_mesh = mesh.create_mesh, buried
 inside = small({"geometry.size": 0.35, "geometry.interior_size": 0.35, "time.end": 0.3})
 results["no facet"] = differences(inside)
 results["no facet, iterative"] = differences(inside.set({"solver.method": "iterative"}))
+results["no facet, regions"] = differences(three_compartments({"time.end": 0.2, "bulk.A.fixed.gate": 1}))
+results["no facet, nucleus"] = differences(
+    bsfem.load(
+        "nucleus",
+        NUCLEUS | {"geometry.radius": 1.3, "compartments.nucleus.radius": 0.6, "solver.method": "iterative"},
+    )
+)
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps(results))

@@ -8,10 +8,15 @@ from programs import ROOT
 
 import bsfem
 from bsfem import InputError
+from bsfem.case import regions
+from bsfem.case import settings as run_settings
 from bsfem.case.case import Case
 from bsfem.case.loading import builtin_cases
-from bsfem.case.settings import KEYS
+from bsfem.model.reading import SPECIES_KEYS
 
+KEYS = run_settings.KEYS | {"geometry": regions.KEYS["geometry"]}
+KEYS |= {"compartments.a": regions.KEYS["compartments"], "membranes.b": regions.KEYS["membranes"]}
+KEYS |= {"bulk.U": SPECIES_KEYS["bulk"], "surface.u": SPECIES_KEYS["surface"]}
 CLEAN = (ROOT / "benchmarks/race.toml").read_text().replace("Brusselator", "Café")
 
 
@@ -104,7 +109,7 @@ def test_a_written_case_reads_back(name):
 
 
 def test_the_reference_page_lists_every_key():
-    page = (ROOT / "docs/case-files.md").read_text()
+    page = (ROOT / "docs/case-files.md").read_text() + (ROOT / "docs/regions.md").read_text()
     assert [key for keys in KEYS.values() for key in keys if not re.search(f"`{key}`", page)] == []
 
 
@@ -132,15 +137,15 @@ VALUES = st.recursive(
     | st.floats()
     | st.text(max_size=6)
     | st.dates()
-    | st.sampled_from(["rod", "gamma", "1e300"]),
+    | st.sampled_from(["rod", "bulk", "surface", "z > 0", "inf", "gamma", "1e300"]),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2),
     max_leaves=4,
 )
 PLACES = [f"{table}.{key}" for table, keys in KEYS.items() for key in keys]
-PLACES += ["title", "gamma", "bulk.U", "bulk.U.diffusion", "surface.u.noise", "surface.u.guess", "time.end.x"]
+PLACES += ["title", "gamma", "bulk.U", "totals.U", "compartments", "membranes.b", "time.end.x"]
 
 
-@settings(max_examples=400)
+@settings(max_examples=800)
 @given(st.dictionaries(st.sampled_from(PLACES), VALUES, max_size=2))
 def test_any_value_gives_a_case_or_our_error(changes):
     assert outcome(lambda: bsfem.load("brusselator-1", changes))

@@ -49,7 +49,7 @@ def l2_error(space, values, exact):
     function = fem.Function(space.functions)
     function.x.array[:] = values
     x = ufl.SpatialCoordinate(space.mesh)
-    difference = function - sympy.lambdify((X, Y, Z), exact, [{"sin": ufl.sin, "cos": ufl.cos}])(*x)
+    difference = function - sympy.lambdify((X, Y, Z), exact, [{"sin": ufl.sin, "cos": ufl.cos}])(*[*x, 0][:3])
     return fem.assemble_scalar(fem.form(difference**2 * ufl.dx(degree=2 * space.degree + 3))) ** 0.5
 
 
@@ -72,6 +72,64 @@ def test_order_in_space(degree, sizes):
         widths.append(
             [len(simulation.mesh.cells) ** (-1 / 3), len(simulation.mesh.boundary[0].cells) ** (-1 / 2)]
         )
+    orders = np.log(np.divide(*errors)) / np.log(np.divide(*widths))
+    assert (orders > degree + 1 - 0.25).all(), orders
+
+
+def across_a_membrane(dimension):
+    """A model and its steady fields: in the unit ball, in a nucleus of radius 1/2, and on its envelope."""
+    x = sympy.Matrix([X, Y, Z][:dimension])
+    exact = {"C": 1 + sympy.sin(2 * X + Y) / 2, "N": 1 + sympy.cos(3 * Y) * X, "p": 1 + sympy.sin(3 * X) * Y}
+    exact = {name: f + (Z**2 * X if dimension == 3 else 0) for name, f in exact.items()}
+    diffusion, velocity, n = 1 + X / 2 + Y**2, sympy.Matrix([Y, 1 - X * Y, X][:dimension]), 2 * x
+    C, N, p = exact.values()
+
+    def flow(f):
+        return velocity * f - diffusion * sympy.Matrix([f]).jacobian(x).T
+
+    tangential = sympy.eye(dimension) - n * n.T
+    sources = {name: flow(exact[name]).jacobian(x).trace() for name in "CN"}
+    sources["p"] = (tangential * (tangential * flow(p)).jacobian(x)).trace()
+    common = {
+        name: {"diffusion": diffusion, "velocity": list(velocity), "initial": f} for name, f in exact.items()
+    }
+    common = {
+        name: keys | {"reaction": f"{exact[name] + sources[name]} - {name}"} for name, keys in common.items()
+    }
+    common["C"]["flux"] = {"surface": -flow(C).dot(x), "envelope": f"p - C^2 + {flow(C).dot(n) - p + C**2}"}
+    common["N"] |= {"in": "nucleus", "flux": {"envelope": f"p - N + {N - p - flow(N).dot(n)}"}}
+    common["p"] |= {"on": "envelope", "reaction": f"{common['p']['reaction']} + (C*N - ({C * N}))/4"}
+    return bsfem.Model(bulk={name: common[name] for name in "CN"}, surface={"p": common["p"]}), exact.values()
+
+
+@pytest.mark.dolfinx
+@pytest.mark.parametrize(
+    ("dimension", "degree", "sizes"),
+    [
+        (2, 1, (0.1, 0.04)),
+        (2, 2, (0.15, 0.06)),
+        (2, 3, (0.2, 0.08)),
+        (3, 2, (0.25, 0.14)),
+        pytest.param(3, 1, (0.12, 0.06), marks=pytest.mark.slow),
+        pytest.param(3, 3, (0.25, 0.14), marks=pytest.mark.slow),
+    ],
+)
+def test_order_across_a_membrane_with_a_flow_and_varying_diffusion(dimension, degree, sizes):
+    (model, exact), shape = across_a_membrane(dimension), "ball" if dimension == 3 else "disk"
+    errors, widths = [], []
+    for size in sizes:
+        case = bsfem.Case(
+            model,
+            geometry={"shape": shape, "size": size, "interior_size": size, "degree": degree},
+            compartments={"nucleus": {"shape": shape, "radius": 0.5, "size": size}},
+            membranes={"envelope": {"between": ["bulk", "nucleus"]}},
+            time={"end": 6, "step": 2},
+            solver={"method": "iterative" if dimension == 3 else "direct"},
+        )
+        simulation = final(case)
+        spaces = simulation.system.spaces
+        errors.append(list(map(l2_error, spaces, simulation.system.split(simulation.state.y), exact)))
+        widths.append([len(space.functions.dofmap.list) ** (-1 / space.dimension) for space in spaces])
     orders = np.log(np.divide(*errors)) / np.log(np.divide(*widths))
     assert (orders > degree + 1 - 0.25).all(), orders
 
@@ -104,13 +162,8 @@ def test_the_papers_scheme_is_the_printed_one():
     tau = 0.01
     simulation = bsfem.Simulation(small({"time.scheme": "paper", "time.step": tau, "time.end": 3 * tau}))
     domain = simulation.system.domain
-    matrices = (
-        domain.bulk.mass,
-        domain.bulk.stiffness,
-        domain.surface.mass,
-        domain.surface.stiffness,
-        domain.trace,
-    )
+    inside, skin = domain.region("bulk"), domain.region("surface")
+    matrices = inside.mass, inside.stiffness, skin.mass, skin.stiffness, inside.trace(skin)
     mass, stiffness, m, k, trace = (matrix[:, :] for matrix in matrices)
     *bulk, u, v = simulation.system.split(simulation.state.y)
     for _ in range(3):

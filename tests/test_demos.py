@@ -1,6 +1,7 @@
 import re
 import sys
 
+import numpy as np
 import pytest
 from programs import ROOT, launch
 
@@ -36,3 +37,8 @@ def test_polarity():
 def test_published_models(name, expected, tolerance):
     found = re.findall(r": (\S+) against", output("published.py", name))
     assert list(map(float, found)) == pytest.approx(expected, rel=tolerance)
+
+
+def test_nucleus():
+    entered, found = map(float, re.match(r"entered (\S+), found (\S+)", output("nucleus.py")).groups())
+    assert entered == found == pytest.approx(8 * np.pi, rel=2e-3)

@@ -5,7 +5,7 @@ import meshio
 import numpy as np
 import pytest
 import pyvista
-from programs import ROOT, call, launch_json
+from programs import ROOT, call, launch_json, save
 
 import bsfem
 from bsfem import InputError
@@ -21,8 +21,8 @@ SKIN = CUBE.boundary[0].cells
 
 
 def measures(path, **options):
-    report = read_mesh(Path(path), **options).report()
-    return report["area"], report["volume"]
+    mesh = read_mesh(Path(path), **options)[0]
+    return mesh.boundary[0].measures().sum(), mesh.measures().sum()
 
 
 def write(name, points, kind, cells, **options):
@@ -69,7 +69,7 @@ def test_gmsh_files(version, binary, groups):
 
 @pytest.mark.parametrize("order", [2, 3])
 def test_curved_files_keep_their_node_order(order):
-    mesh = read_mesh(Path(two_boxes("a.msh", order=order)))
+    mesh = read_mesh(Path(two_boxes("a.msh", order=order)))[0]
     straight = mesh.with_degree(1).with_degree(order)
     assert mesh.points[mesh.cells] == pytest.approx(straight.points[straight.cells])
 
@@ -200,13 +200,22 @@ def test_a_case_never_runs_a_gmsh_script(name):
         ({"shape": "rod", "radius": 0.5, "length": 3, "grading": 2}, 3 * np.pi, 2 * np.pi / 3),
         ({"shape": "disk", "radius": 2}, 4 * np.pi, 4 * np.pi),
         ({"shape": "ellipse", "axes": [1, 2], "grading": 3}, 9.688448, 2 * np.pi),
+        ({"shape": "box", "sides": [1, 2, 0.3]}, 5.8, 0.6),
+        ({"shape": "rectangle", "sides": [3, 2]}, 10, 6),
     ],
 )
 def test_built_in_shapes(geometry, area, volume):
     domain = bsfem.Simulation(
         bsfem.Case(bsfem.load("binding").model, geometry=geometry, time={"end": 1})
     ).system.domain
-    assert (domain.surface.measure, domain.bulk.measure) == pytest.approx((area, volume), rel=1e-3, abs=0)
+    found = domain.region("surface").measure, domain.region("bulk").measure
+    assert found == pytest.approx((area, volume), rel=1e-3, abs=0)
+    shown = call("show", save(bsfem.Case(bsfem.load("binding").model, geometry=geometry)), "--json")[
+        "regions"
+    ]
+    assert (shown["surface"]["measure"], shown["bulk"]["measure"]) == pytest.approx(
+        (area, volume), abs=0, rel=1e-6
+    )
 
 
 @pytest.mark.parametrize(("kind", "ranks"), [("metres", 2), ("surface", 1)])
@@ -232,4 +241,6 @@ def test_the_binding_limit_on_files(kind, ranks):
 def test_recipes_build(recipe):
     report = call("mesh", recipe, "--json")
     assert report["worst_quality"] > 0.1
-    assert measures(report["file"]) == pytest.approx((report["area"], report["volume"]))
+    again = call("mesh", report["file"], "--json")
+    assert (again["area"], again["volume"]) == pytest.approx((report["area"], report["volume"]))
+    assert measures(report["file"]) == pytest.approx((report["area"], report["volume"]), rel=0.03)

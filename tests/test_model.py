@@ -4,7 +4,7 @@ import pytest
 
 import bsfem
 from bsfem import InputError, Model
-from bsfem.model.printing import total_names
+from bsfem.model.conservation import named_totals
 
 
 def test_python_and_files_build_the_same_immutable_model():
@@ -37,7 +37,7 @@ def test_python_and_files_build_the_same_immutable_model():
     ],
 )
 def test_conserved_totals_follow_from_the_equations(name, changes, totals):
-    assert total_names(bsfem.load(name, changes).model) == totals
+    assert list(named_totals(bsfem.load(name, changes).model)) == totals
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_conserved_totals_follow_from_the_equations(name, changes, totals):
         ({}, "no species"),
         ({"bulk": {"U": {}}}, "'diffusion' is missing"),
         ({"bulk": {"U": {"diffusion": -1}}}, "bulk.U.diffusion.*negative"),
-        ({"bulk": {"U": {"diffusion": "U"}}}, "only parameters"),
+        ({"bulk": {"U": {"diffusion": "U"}}}, "only parameters and position"),
         ({"bulk": {"U": {"diffusion": 0, "flux": 1}}}, "zero diffusion"),
         ({"bulk": {"U": {"diffusion": 1, "reaction": "u"}}, "surface": {"u": {"diffusion": 1}}}, "uses 'u'"),
         ({"surface": {"u": {"diffusion": 1, "flux": 1}}}, "unknown key 'flux'"),

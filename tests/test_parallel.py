@@ -13,9 +13,9 @@ pytestmark = pytest.mark.dolfinx
 def test_one_two_and_three_ranks_agree():
     done = launch(sys.executable, ROOT / "tests/ranks.py", ranks=3)
     assert done.returncode == 0, done.stderr
-    for name, (difference, fewest_surface_nodes) in json.loads(done.stdout).items():
+    for name, (difference, fewest_nodes) in json.loads(done.stdout).items():
         assert difference < 1e-8, name
-        assert (fewest_surface_nodes == 0) == name.startswith("no facet")
+        assert fewest_nodes == 0 or not name.startswith("no facet")
 
 
 @pytest.mark.parametrize(

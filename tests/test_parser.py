@@ -39,6 +39,13 @@ def value(text, u=2.0, order=0, **tables):
         ("cos(pi*u)", 1),
         ("3 − u × 2 · u", -5),
         ("u² + u⁻¹", 4.5),
+        ("(u < 2) + 2*(u <= 2) + 4*(u > 2) + 8*(u ≥ 2)", 10),
+        ("1 < u < 3", 1),
+        ("3 < u < 4", 0),
+        ("u > 1 or u > 5 and u < 0", 1),
+        ("not u > 1 or not not 1 < 0", 0),
+        ("u + 1 > 2*u - 2", 1),
+        ("if(u - 2, log(-u), 7) + if(1 > 0, u, 5)", 9),
     ],
 )
 def test_arithmetic(text, expected):
@@ -46,7 +53,26 @@ def test_arithmetic(text, expected):
 
 
 @pytest.mark.parametrize(
-    "name", ["gamma", "lambda", "beta", "E", "I", "S", "N", "z", "t", "pi", "exp", "if", "x"]
+    "name",
+    [
+        "gamma",
+        "lambda",
+        "beta",
+        "E",
+        "I",
+        "S",
+        "N",
+        "z",
+        "t",
+        "pi",
+        "exp",
+        "if",
+        "x",
+        "not",
+        "or",
+        "mean",
+        "area",
+    ],
 )
 def test_a_declared_name_wins(name):
     assert value(f"{name}*u + x[0]", parameters={name: 5}) == pytest.approx(10.1)
@@ -77,6 +103,10 @@ def test_greek_letters_and_their_names_are_one():
         ("-" * 5000 + "u", "nested"),
         ("u+" * 6000 + "u", "longer"),
         ("ground", "may use only"),
+        ("u == 1", "conditions are written"),
+        ("mean(2*u)", "name of one species"),
+        ("if(u, 1)", "takes 3"),
+        ("not " * 100 + "u", "nested"),
     ],
     ids=lambda text: text[:20],
 )
@@ -112,6 +142,7 @@ def test_text_is_never_run(text):
 @pytest.mark.parametrize("name", sorted(FUNCTIONS))
 def test_derivatives_match_differences(name):
     text = f"{name}(u/3)" if 1 in FUNCTIONS[name].nargs else f"{name}(u^2, 1 + u/3)"
+    text = "if(u > 1, u^4, sqrt(-u))" if name == "if" else text
     for order in (1, 2, 3):
         difference = (value(text, 2 + 1e-5, order - 1) - value(text, 2 - 1e-5, order - 1)) / 2e-5
         assert value(text, 2.0, order) == pytest.approx(difference, rel=1e-7, abs=1e-9)
@@ -137,10 +168,11 @@ def test_values_and_slopes_agree_with_sympy(tree):
 
 
 PIECES = [*"ukx()+-*/^,[]019²γ ", "**", "99", ".5", "1e308", "1e-308", "pi", "exp(", "max(", "pow(", "ground"]
+PIECES += ["<", ">=", " and ", " or ", "not ", "if(", "mean("]
 GRAMMATICAL = st.recursive(
     st.sampled_from(["u", "k", "0", "99", "1e308", "1e-308", "0.5", "pi", "t"]),
     lambda parts: (
-        st.builds("({}{}{})".format, parts, st.sampled_from("+-*/^"), parts)
+        st.builds("({}{}{})".format, parts, st.sampled_from([*"+-*/^<", " or "]), parts)
         | st.builds("{}({})".format, st.sampled_from(["exp", "log", "sqrt", "-"]), parts)
     ),
 )

@@ -5,7 +5,11 @@ from scipy.special import spherical_in
 
 import bsfem
 from bsfem.analysis.ball import Ball
-from bsfem.analysis.radial import log_derivative, profile
+from bsfem.analysis.radial import bessel_ratio, profile
+
+
+def log_derivative(l, z):
+    return l * np.eye(len(z)) + z @ bessel_ratio(l, z)
 
 
 def exact(l, x):

@@ -2,6 +2,8 @@
 
 The bulk is linear, U_t = D ΔU + A U + s, so a mode of degree l that grows as exp(λt) has
 D ∂U/∂n = Λ_l(λ) U(R), with a matrix Λ of Bessel ratios. What remains are equations for z = (U(R), u).
+
+A well-mixed species is the limit of infinite D. In degree 0 it keeps Λ, and in every other degree it is zero.
 """
 
 from collections.abc import Sequence
@@ -11,42 +13,16 @@ from itertools import permutations
 from typing import Self
 
 import numpy as np
-import sympy
 
-from bsfem.analysis.radial import basis_size, galerkin_matrices, log_derivative
+from bsfem.analysis.radial import basis_size, bessel_ratio, galerkin_matrices
+from bsfem.analysis.scope import model_on_ball, outside_theory, radius_of
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.errors import InputError, unknown
 from bsfem.model.conservation import conserved_totals
 from bsfem.model.kinetics import bulk_terms, membrane_terms
 from bsfem.model.names import find
-from bsfem.model.parser import POSITION, TIME
-from bsfem.model.printing import formula
 from bsfem.model.program import Program
-
-
-def outside_theory(case: Case) -> str | None:
-    """Why the ball theory does not apply to a case, or None if it does."""
-    model = case.model
-    if case.geometry.shape != "ball":
-        shape = f"the shape '{case.geometry.shape}'" if case.geometry.shape else "a mesh file"
-        return f"the theory is ball-only, and this case has {shape}."
-    for species in model.species:
-        for key, term in (("reaction", species.reaction), ("flux", species.flux)):
-            for part in sympy.Add.make_args(term):
-                if part.has(*POSITION, TIME):
-                    cause = "depends on position or time, which is outside the theory"
-                    return f"{species.key}.{key}: the term {formula(part)} {cause}."
-    symbols = [species.symbol for species in model.bulk]
-    for i in bulk_terms(model).nonlinear():
-        parts = sympy.Add.make_args(model.bulk[i].reaction)
-        part = next((p for p in parts if any(p.diff(s).has(*symbols) for s in symbols)), parts[0])
-        cause = "is nonlinear, and the theory needs linear bulk reactions"
-        return f"{model.bulk[i].key}.reaction: the term {formula(part)} {cause}."
-    for species in model.bulk:
-        if model.value(species.diffusion) == 0:
-            return f"{species.key}.diffusion: it is zero, and the theory needs every bulk species to diffuse."
-    return None
 
 
 class Ball:
@@ -55,13 +31,13 @@ class Ball:
     def __init__(self, case: Case) -> None:
         if reason := outside_theory(case):
             raise InputError(reason)
-        self.case, self.model = case, case.model
+        self.case, self.model = case, model_on_ball(case)
         self.b, self.n = len(self.model.bulk), len(self.model.species)
         self.laws = conserved_totals(self.model)
         self.membrane = membrane_terms(self.model)
-        radius = self.model.constant(case.tables.get("geometry", {}).get("radius", 1.0))
+        self.mixed = np.array([species.mixed for species in self.model.species])
         self._constants = Program(
-            [radius, *(s.diffusion for s in self.model.species)], self.model.parameter_symbols
+            [radius_of(case), *(s.diffusion for s in self.model.species)], self.model.parameter_symbols
         )
         self._evaluate(np.array(list(self.model.parameters.values())))
 
@@ -81,7 +57,7 @@ class Ball:
     def _evaluate(self, parameters: Array) -> None:
         self.parameters, b = parameters, self.b
         self.radius, *diffusion = self._constants(*parameters)
-        self.diffusion = np.array(diffusion)
+        self.diffusion = np.array(diffusion)  # 0 stands for a well-mixed species' infinite one
         bulk, origin = bulk_terms(self.model), np.zeros(b)
         self.source, self.decay = np.array(bulk(parameters, origin)), np.zeros((b, b))
         for index, slope in zip(bulk.derivatives(1), bulk(parameters, origin, order=1), strict=True):
@@ -92,7 +68,7 @@ class Ball:
     def valid(self) -> bool:
         """Whether these parameter values describe a problem at all."""
         finite = np.isfinite([self.radius, *self.diffusion, *self.source, *self.decay.ravel()]).all()
-        return bool(finite and self.radius > 0 and (self.diffusion[: self.b] > 0).all())
+        return bool(finite and self.radius > 0 and ((self.diffusion > 0) | self.mixed)[: self.b].all())
 
     def kinetics(self, z: Array, order: int = 0) -> Array:
         """The fluxes and surface reactions at z, or the symmetric tensor of their derivatives."""
@@ -107,19 +83,29 @@ class Ball:
         """diag(Λ_l(λ), λ + d l(l+1)/R²). The characteristic matrix T_l(λ) is this less the Jacobian."""
         b, radius = self.b, self.radius
         matrix = np.diag(growth + self.diffusion * l * (l + 1) / radius**2)
-        matrix[:b, :b] = self.diffusion[:b, None] / radius * log_derivative(l, self._argument(growth))
+        uptake = radius * self._loss(growth) @ bessel_ratio(l, self._argument(growth))
+        matrix[:b, :b] = np.diag(l * self.diffusion[:b] / radius) + uptake
         return matrix
+
+    def present(self, l: int) -> Array:
+        """Which species can have a part of degree l."""
+        return ~self.mixed | (l == 0)
+
+    def characteristic(self, l: int, growth: complex, jacobian: Array) -> Array:
+        """T_l(λ). A species that is not `present` has the equation z = 0, and enters no other."""
+        matrix, kept = self.transport(l, growth) - jacobian, self.present(l)
+        if kept.all():
+            return matrix
+        return matrix * np.outer(kept, kept) + np.diag(~kept * (np.abs(jacobian).max() or 1.0))
 
     def transport_slopes(self, l: int, growth: complex = 0.0) -> tuple[Array, Array]:
         """The next two Taylor coefficients of `transport` in λ, from its value on a block Jordan matrix."""
-        b, diffusion = self.b, self.diffusion[: self.b]
-        nudge = np.diag(self.radius**2 / diffusion)
-        blocks = log_derivative(
-            l, np.kron(np.eye(3), self._argument(growth)) + np.kron(np.eye(3, k=1), nudge)
-        )
-        first, second = np.eye(self.n, dtype=blocks.dtype), np.zeros((self.n, self.n), dtype=blocks.dtype)
-        first[:b, :b], second[:b, :b] = np.hsplit(diffusion[:, None] / self.radius * blocks[:b, b:], 2)
-        return first, second
+        b, loss, kept = self.b, self._loss(growth), np.outer(self.present(l), self.present(l))
+        jordan = np.kron(np.eye(3), self._argument(growth)) + np.kron(np.eye(3, k=1), np.diag(self._slowness))
+        ratios = np.hsplit(bessel_ratio(l, jordan)[:b], 3)
+        first, second = np.eye(self.n, dtype=jordan.dtype), np.zeros((self.n, self.n), dtype=jordan.dtype)
+        first[:b, :b], second[:b, :b] = (self.radius * (ratios[k] + loss @ ratios[k + 1]) for k in (0, 1))
+        return first * kept, second * kept
 
     def imbalance(self, z: Array) -> Array:
         """What is left of the equations for a radially symmetric steady state with surface values z."""
@@ -133,10 +119,9 @@ class Ball:
     def steady_transport(self) -> tuple[Array, Array]:
         """The matrix and the offset that give D ∂U/∂n of a radially symmetric steady bulk from z."""
         # A source acts as one more species, which is constant.
-        b, diffusion = self.b, self.diffusion[: self.b]
-        argument = np.zeros((b + 1, b + 1))
-        argument[:b, :b], argument[:b, b] = self._argument(0.0), -(self.radius**2) * self.source / diffusion
-        fluxes = diffusion[:, None] / self.radius * log_derivative(0, argument)[:b]
+        b, loss = self.b, np.column_stack([self.decay, -self.source])
+        argument = np.vstack([self._slowness[:, None] * loss, np.zeros(b + 1)])
+        fluxes = self.radius * loss @ bessel_ratio(0, argument)
         matrix, offset = np.zeros((self.n, self.n)), np.zeros(self.n)
         matrix[:b, :b], offset[:b] = fluxes[:, :b], fluxes[:, b]
         return matrix, offset
@@ -176,6 +161,9 @@ class Ball:
         if source is not None:
             load[:, : source.shape[1]] = source
         trace = np.kron(np.eye(b), np.ones(size))
+        if self.mixed.any():  # Diffusion outweighs all else in their equations.
+            harmonic = np.repeat(self.mixed[:b], size)
+            operator[harmonic], load[self.mixed[:b]] = np.kron(np.eye(b), stiffness)[harmonic], 0
         bordered = np.block([[operator, trace.T], [trace, np.zeros((b, b))]])
         return np.linalg.solve(bordered, np.concatenate([mass * load.ravel(), z[:b]]))[: b * size].reshape(
             b, size
@@ -183,4 +171,12 @@ class Ball:
 
     def _argument(self, growth: complex) -> Array:
         """(ωR)², a matrix when the bulk reactions couple the species."""
-        return (growth * np.eye(self.b) + self.decay) * self.radius**2 / self.diffusion[: self.b, None]
+        return self._slowness[:, None] * self._loss(growth)
+
+    def _loss(self, growth: complex) -> Array:
+        return growth * np.eye(self.b) + self.decay
+
+    @property
+    def _slowness(self) -> Array:
+        """R²/D for each bulk species."""
+        return self.radius**2 / np.where(self.mixed, np.inf, self.diffusion)[: self.b]

@@ -18,7 +18,7 @@ from bsfem.analysis.radial import small_basis
 from bsfem.arrays import Array
 from bsfem.case.loading import CaseLike, load
 from bsfem.errors import ComputationError, InputError, log
-from bsfem.model.printing import total_names
+from bsfem.model.conservation import named_totals
 
 
 class Linearisation:
@@ -33,7 +33,7 @@ class Linearisation:
 
     def matrix(self, l: int, growth: complex = 0.0) -> Array:
         """T_l(λ)."""
-        return self.ball.transport(l, growth) - self.jacobian
+        return self.ball.characteristic(l, growth, self.jacobian)
 
     def estimates(self, l: int, size: int | None = None) -> Array:
         """Galerkin's eigenvalues by falling real part, without the zeros that conserved totals cause."""
@@ -45,9 +45,18 @@ class Linearisation:
         operator = self.jacobian[np.ix_(owner, owner)] * on_surface * on_surface[:, None]
         operator -= np.diag((owner >= b) * ball.diffusion[owner] * l * (l + 1) / ball.radius**2)
         operator[: b * count, : b * count] -= ball.bulk_operator(np.eye(count), stiffness)
+        # In degree 0 the first function is the constant. It carries all the amount, and is all that
+        # a well-mixed species has.
+        first = np.append(True, np.diff(owner) > 0)
+        if ball.mixed.any():
+            moves = ~ball.mixed[owner] | (first & (l == 0))
+            operator, owner, on_surface, first = (
+                operator[np.ix_(moves, moves)],
+                owner[moves],
+                on_surface[moves],
+                first[moves],
+            )
         if l == 0 and len(ball.laws):
-            # Only the constant function of each bulk species carries any amount.
-            first = np.append(True, np.diff(owner) > 0)
             amounts = ball.laws[:, owner] * np.divide(1, on_surface, out=np.zeros(len(owner)), where=first)
             kept = np.linalg.svd(amounts)[2][len(amounts) :]
             operator = kept @ operator @ kept.T
@@ -118,10 +127,16 @@ class Linearisation:
         coupling = np.abs(ball.decay)
         np.fill_diagonal(coupling, -ball.decay.diagonal())
         if (gain := np.linalg.eigvals(coupling).real.max(initial=0)) > 1e-12:
-            if gain > ball.diffusion[: ball.b].min() * l * (l + 1) / (2 * ball.radius**2):
+            if gain > self._slowest_diffusion * (l * (l + 1) or 1e-300) / (2 * ball.radius**2):
                 return False
             bound[range(ball.b), range(ball.b)] += loss[: ball.b] / 2
-        return bool(np.linalg.eigvals(bound).real.max() < 0)
+        return bool(
+            np.linalg.eigvals(bound[np.ix_(ball.present(l), ball.present(l))]).real.max(initial=-1) < 0
+        )
+
+    @property
+    def _slowest_diffusion(self) -> float:
+        return float(self.ball.diffusion[: self.ball.b][~self.ball.mixed[: self.ball.b]].min(initial=np.inf))
 
     @cached_property
     def _rate_scale(self) -> float:
@@ -135,7 +150,7 @@ class Linearisation:
         gain = max(feedback, jacobian.diagonal()[:b].max(initial=0))
         surface = np.linalg.eigvals(jacobian[b:, b:])
         rates = [*np.abs(surface[surface.real > -np.abs(surface.imag)]), *jacobian.diagonal()[b:], 1e-300]
-        return float(max(rates) + (gain**2 / ball.diffusion[:b].min() + gain / ball.radius if b else 0))
+        return float(max(rates) + (gain**2 / self._slowest_diffusion + gain / ball.radius if b else 0))
 
 
 @dataclass(frozen=True)
@@ -197,9 +212,12 @@ def stability(case: CaseLike, max_degree: int | None = None) -> Stability:
             log.warning(f"degree {max_degree}, the last one computed, still grows.")
     modes = []
     for l in range(max_degree + 1):
-        roots, paper = linear.roots(l, 3) or [0j], linear.paper_eigenvalues(l)
+        roots, paper = (
+            linear.roots(l, 3) or [complex(-np.inf if problem.ball.mixed.any() else 0)],
+            linear.paper_eigenvalues(l),
+        )
         modes.append(
             Mode(l, roots[0].real, abs(roots[0].imag), roots, None if paper is None else paper.tolist())
         )
     named = [dict(zip(model.names, z.tolist(), strict=True)) for z in states]
-    return Stability(named[0], named, total_names(model), modes)
+    return Stability(named[0], named, list(named_totals(model)), modes)

@@ -48,7 +48,7 @@ class Family:
         for places in (nearest, *(np.full(len(own), place) for place in (0.5, 0.1, 0.9))):
             if states := self.problem(*places).states():
                 break
-        z = uniform.choose(case.model, states)
+        z = uniform.choose(ball.model, states)
         self.sizes = np.where(z != 0, np.maximum(np.abs(z), 1e-6 * np.abs(z).max()), np.abs(z).max() or 1.0)
         self.start = np.append(z / self.sizes, places)
 

@@ -8,12 +8,13 @@ import numpy as np
 import sympy
 
 from bsfem.analysis import uniform
+from bsfem.analysis.amounts import Amounts, stated_value
 from bsfem.analysis.ball import Ball
 from bsfem.analysis.harmonics import sphere_rule
 from bsfem.analysis.solving import newton
 from bsfem.arrays import Array
-from bsfem.model.parser import GROUND, POSITION, TIME
 from bsfem.model.program import Program
+from bsfem.model.symbols import GROUND, POSITION, TIME
 
 
 class GroundProblem:
@@ -21,8 +22,8 @@ class GroundProblem:
 
     def __init__(self, ball: Ball) -> None:
         model = ball.model
-        self._weights, self._pins = uniform.total_conditions(model)
-        stated = [uniform.stated_value(species) for species in model.species]
+        self._amounts = Amounts(model, ball.laws)
+        stated = [stated_value(species) for species in model.species]
         self._stated = Program(
             [sympy.nan if s is None else s for s in stated], [*model.parameter_symbols, *POSITION, TIME]
         )
@@ -38,12 +39,11 @@ class GroundProblem:
         self.ball = ball
         self._conditions, self._targets = np.empty((0, ball.n)), np.empty(0)
         if len(ball.laws) and ball.valid:
-            offset, levels = ball.amounts(np.zeros(ball.n)), np.nan_to_num(self.levels())
+            amounts, area, offset = self._amounts, 4 * np.pi * ball.radius**2, ball.amounts(np.zeros(ball.n))
             slope = np.transpose([ball.amounts(unit) - offset for unit in np.eye(ball.n)])
-            self._conditions = np.vstack([self._weights @ slope, self._pins])
-            self._targets = np.append(
-                self._weights @ (levels * ball.capacities - offset), self._pins @ levels
-            )
+            totals, pinned = amounts.targets(ball.parameters, self.levels(), area * ball.capacities)
+            self._conditions = np.vstack([amounts.weights @ slope, amounts.pins])
+            self._targets = np.append(totals / area - amounts.weights @ offset, pinned)
 
     def levels(self) -> Array:
         """The mean of each species' stated value, or nan."""
@@ -82,7 +82,7 @@ class GroundProblem:
             values, slopes = ball.membrane.at_rows(ball.parameters, z)
             return z @ matrix.T + offset - values, matrix - slopes
 
-        return uniform.roots(ball.model, equations, self._conditions, self._targets, levels)
+        return uniform.roots(ball.model, ball.laws, equations, self._conditions, self._targets, levels)
 
     def chosen(self) -> Array:
         """The ground state to use, with a warning if there was a choice."""

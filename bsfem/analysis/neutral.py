@@ -74,8 +74,8 @@ class _Neutral:
         if self.l == 0 and not self.unit:
             matrix = problem.slope(z)
         else:
-            matrix = problem.ball.transport(self.l, 1j * self.frequency(x) or 0.0) - problem.ball.kinetics(
-                z, 1
+            matrix = problem.ball.characteristic(
+                self.l, 1j * self.frequency(x) or 0.0, problem.ball.kinetics(z, 1)
             )
         determinant = np.linalg.det(matrix)
         return np.append(problem.residual(z), [determinant.real, determinant.imag][: 2 if self.unit else 1])

@@ -11,11 +11,11 @@ from bsfem.errors import ComputationError
 _FEW = 24
 
 
-def log_derivative(l: int, z: Array) -> Array:
-    """x i_l'(x) / i_l(x) at x² = z, for a square matrix z, real or complex.
+def bessel_ratio(l: int, z: Array) -> Array:
+    """i_{l+1}(x) / (x i_l(x)) at x² = z, for a square matrix z, real or complex.
 
-    It is the continued fraction  l + z/(2l + 3 + z/(2l + 5 + ...)).  Unlike i_l itself this neither
-    overflows nor cancels, and it needs no eigenvectors, so z may be defective.
+    It is the continued fraction  1/(2l + 3 + z/(2l + 5 + ...)).  Unlike i_l itself this neither overflows
+    nor cancels, and it needs no eigenvectors, so z may be defective. From it, x i_l'/i_l = l + z × ratio.
     """
     if not z.size:
         return z
@@ -23,16 +23,16 @@ def log_derivative(l: int, z: Array) -> Array:
     if np.count_nonzero(z) == np.count_nonzero(diagonal):
         return np.diag([_scalar(l, value) for value in diagonal.tolist()])
     identity, tail = np.eye(len(z)), np.zeros_like(z)
-    for k in range(l + max(map(_depth, np.linalg.eigvals(z).tolist())), l, -1):
+    for k in range(l + max(map(_depth, np.linalg.eigvals(z).tolist())), l + 1, -1):
         tail = np.linalg.solve((2 * k + 1) * identity + tail, z)
-    return l * identity + tail
+    return np.linalg.inv((2 * l + 3) * identity + tail)
 
 
 def _scalar(l: int, z: complex) -> complex:
     tail = 0 * z
-    for k in range(l + _depth(z), l, -1):
+    for k in range(l + _depth(z), l + 1, -1):
         tail = z / (2 * k + 1 + tail or 1e-300)
-    return l + tail
+    return 1 / (2 * l + 3 + tail or 1e-300)
 
 
 def _depth(z: complex) -> int:

@@ -111,13 +111,13 @@ class Reduction:
         mode, ball, q = self.mode, self.mode.ball, self.quadratic
         forcing, found = self.second @ mode.phi, []
         for p in range(0, 2 * mode.l + 1, 2):
-            matrix, right = mode.linear.matrix(p), forcing
+            matrix, right = mode.linear.matrix(p), forcing * ball.present(p)
             if p == mode.l:
                 # The bulk feels the mode's own quadratic drift, and v_l is orthogonal to the adjoint
                 # mode in the full inner product; T' and T'' carry the bulk's share of both.
                 matrix = np.vstack([matrix, mode.psi @ mode.slope])
                 right = np.append(
-                    forcing - q * mode.slope @ mode.phi, -q * mode.psi @ mode.curvature @ mode.phi
+                    right - q * mode.slope @ mode.phi, -q * mode.psi @ mode.curvature @ mode.phi
                 )
             if p == 0 and len(ball.laws):
                 matrix = np.vstack([matrix, ball.laws @ ball.transport_slopes(0)[0]])

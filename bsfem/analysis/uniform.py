@@ -3,44 +3,15 @@
 from collections.abc import Callable
 
 import numpy as np
-import sympy
 
 from bsfem.analysis.solving import newton
 from bsfem.arrays import Array
-from bsfem.errors import ComputationError, InputError, log
-from bsfem.model.conservation import conserved_totals, total_name
-from bsfem.model.model import Model, Species
-from bsfem.model.parser import GROUND
+from bsfem.errors import ComputationError, log
+from bsfem.model.model import Model
 
 type Equations = Callable[[Array], tuple[Array, Array]]  # rows of values to residuals and Jacobians
 
 STARTS = 200
-
-
-def stated_value(species: Species) -> sympy.Expr | None:
-    """A species' level in the case: its `initial`, unless that uses `ground`, or else its `guess`."""
-    return species.guess if species.initial.has(GROUND) else species.initial
-
-
-def total_conditions(model: Model) -> tuple[Array, Array]:
-    """What fixes each conserved total: rows of weights on the amounts, and rows that pin one value instead.
-
-    A total is that of the stated values when all its species have one. If only some do, the first of
-    them keeps its stated value in the ground state. A species that nothing makes or removes is absent.
-    """
-    laws = conserved_totals(model)
-    stated = np.array([stated_value(species) is not None for species in model.species])
-    whole = np.array([stated[law != 0].all() or np.count_nonzero(law) == 1 for law in laws], dtype=bool)
-    pinned: list[int] = []
-    for law in laws[~whole]:
-        options = [int(i) for i in np.flatnonzero((law != 0) & stated) if i not in pinned]
-        if not options:
-            raise InputError(
-                f"the total of {total_name(model, law)} is conserved, so the ground state depends on how "
-                "much there is. Give each of these species a `guess`, or an `initial` without `ground`."
-            )
-        pinned.append(options[0])
-    return laws[whole], np.eye(len(stated))[pinned]
 
 
 def independent_equations(laws: Array) -> Array:
@@ -53,13 +24,13 @@ def independent_equations(laws: Array) -> Array:
 
 
 def roots(
-    model: Model, equations: Equations, conditions: Array, targets: Array, levels: Array
+    model: Model, laws: Array, equations: Equations, conditions: Array, targets: Array, levels: Array
 ) -> list[Array]:
     """The roots of `equations` with `conditions` @ z = `targets`, the preferred one first.
 
     Newton's method runs from many starts at once, over several decades around the stated `levels`.
     """
-    select = independent_equations(conserved_totals(model))
+    select = independent_equations(laws)
 
     def bordered(z: Array) -> tuple[Array, Array]:
         values, slopes = equations(z)
@@ -72,10 +43,16 @@ def roots(
         for z in _candidates(bordered, centre, decades):
             if not any(_same(z, other) for other in found):
                 root = newton(lambda x: bordered(x[None])[0][0], z, lambda x: bordered(x[None])[1][0], 60)
-                if root is not None and _balances(bordered, root) and not any(_same(root, x) for x in found):
-                    found.append(np.where(np.abs(root) < 1e-15 * np.abs(z).max(), 0.0, root))
+                root = None if root is None else _genuine(bordered, root)
+                if root is not None and not any(_same(root, other) for other in found):
+                    found.append(root)
 
     search(levels, 2.5)
+    if len(targets) and not any((z > 0).all() for z in found):  # The totals show each species' units.
+        with np.errstate(all="ignore"):
+            shares = np.abs(targets[:, None] / conditions) / np.count_nonzero(conditions, axis=1)[:, None]
+        least = np.where(conditions != 0, shares, np.inf).min(axis=0)
+        search(np.where(least < np.inf, least, levels), 1.0)
     if not any((z > 0).all() for z in found):
         search(levels, 10.0)
     # A root shows the model's units. If they are not those assumed, look again around it.
@@ -85,11 +62,35 @@ def roots(
     return sorted(found, key=lambda z: _preference(model, z, levels))[:30]
 
 
-def _balances(equations: Equations, z: Array) -> bool:
-    """False for a root at infinity, where one huge value makes an unbalanced source look negligible."""
+def _genuine(equations: Equations, z: Array) -> Array | None:
+    """A root with its vanishing values set to zero; or None if it only seems to be one, far out at infinity.
+
+    There, huge values drown a source that nothing balances, or a saturating term all but balances it.
+    """
     with np.errstate(all="ignore"):
-        (value, source), (slope, _) = equations(np.array([z, 0 * z]))
-    return not ((np.abs(value) > 1e-6 * (np.abs(slope) @ np.abs(z) + np.abs(source))) & (source != 0)).any()
+        source = np.nan_to_num(equations(0 * z[None])[0][0], posinf=0, neginf=0)
+        for _ in range(len(z) + 1):
+            (value, _), (slope, beside) = equations(np.array([z, 1.001 * z]))
+            # Newton's method also comes to rest at a pole, where the slope is far greater than beside it.
+            terms = np.nan_to_num(np.minimum(np.abs(slope), 10 * np.abs(beside)) * np.abs(z), posinf=0)
+            sizes = terms.sum(axis=1) + np.abs(source)
+            if not (unbalanced := ~(np.abs(value) <= 1e-6 * sizes)).any():
+                break
+            # Newton's method only approaches a value of zero, so its own equation stays unbalanced.
+            vanishing = (terms[unbalanced] > 0).any(axis=0) & (np.abs(z) <= 1e-6 * max(np.abs(z).max(), 1))
+            z = np.where(vanishing, 0.0, z)
+        else:
+            return None
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        relative = np.nan_to_num(slope * z, posinf=0, neginf=0) / sizes[:, None]
+        left, _, right = np.linalg.svd(relative + np.diag(z == 0))
+        # Along the direction to which the equations respond least, a tenth further.
+        moved = equations((z * (1 + 0.1 * right[-1]))[None])[0][0]
+        is_flat = abs(left[:, -1] @ (moved / sizes)) < 1e-12
+        is_fed = abs(left[:, -1] @ (source / sizes)) > 1e-6 * np.abs(source / sizes).max()
+    if (is_flat and is_fed) or np.abs(z).max() > 1e100:
+        return None
+    return np.where(np.abs(z) < 1e-15 * np.abs(z).max(), 0.0, z) if (z < 0).any() else z
 
 
 def _same(a: Array, b: Array) -> bool:
@@ -129,10 +130,12 @@ def _candidates(equations: Equations, levels: Array, spread: float) -> list[Arra
 
 
 def _preference(model: Model, z: Array, levels: Array) -> tuple[float, ...]:
-    """In turn: nearest the guesses; not negative; nearest `initial`; positive; least."""
+    """In turn: not negative, unless a guess is; nearest the guesses; nearest `initial`; positive; least."""
     guesses = np.array([np.nan if s.guess is None else model.value(s.guess) for s in model.species])
     to_guess, to_level = (float(f"{np.nansum((z - point) ** 2):.8g}") for point in (guesses, levels))
-    return to_guess, float((z < 0).any()), to_level, float((z <= 0).any()), float(np.abs(z).sum())
+    negative = float((z < 0).any())
+    first = 0.0 if (guesses < 0).any() else negative
+    return first, to_guess, negative, to_level, float((z <= 0).any()), float(np.abs(z).sum())
 
 
 def choose(model: Model, states: list[Array]) -> Array:

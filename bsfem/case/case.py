@@ -2,19 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Self
 
 import tomli_w
 
-from bsfem.case import settings
-from bsfem.case.settings import Geometry, Output, Time
+from bsfem.case import regions, settings
+from bsfem.case.settings import Output, Time
 from bsfem.errors import InputError, excerpt, located, unknown
+from bsfem.geometry.description import Geometry
 from bsfem.geometry.shapes import SHAPES
 from bsfem.model.model import MODEL_TABLES, Model
 from bsfem.model.names import find
 from bsfem.model.tables import Table, frozen, table, thawed
 
-_TOP_LEVEL = ("title", *MODEL_TABLES, *settings.KEYS)
+_TOP_LEVEL = ("title", *MODEL_TABLES, *regions.KEYS, *settings.KEYS)
 
 
 @dataclass(frozen=True, init=False)
@@ -35,6 +37,8 @@ class Case:
         *,
         title: str = "",
         geometry: Table | None = None,
+        compartments: Table | None = None,
+        membranes: Table | None = None,
         time: Table | None = None,
         output: Table | None = None,
         solver: Table | None = None,
@@ -42,12 +46,13 @@ class Case:
         if not isinstance(title, str):
             raise InputError(f"title: expected text in quotes, but found {excerpt(title)}.")
         timing = settings.read_time(time, model)
-        shape = settings.read_geometry(geometry, model)
-        geometry = {**(geometry or {}), **({"file": shape.file} if shape.file else {})}
+        shape = regions.read_geometry(geometry, compartments, membranes, model)
         tables = {
             "title": title,
             **model.tables,
-            "geometry": geometry,
+            "geometry": _with_whole_path(geometry or {}),
+            "compartments": {name: _with_whole_path(body) for name, body in (compartments or {}).items()},
+            "membranes": membranes,
             "time": time,
             "output": output,
             "solver": solver,
@@ -82,11 +87,16 @@ class Case:
         return tomli_w.dumps(thawed(self.tables))
 
 
+def _with_whole_path(body: Table) -> Table:
+    """So that the case's text means the same from any folder."""
+    return {key: Path(value).absolute() if key == "file" else value for key, value in body.items()}
+
+
 def _change(tables: dict[str, Any], key: str, value: Any, together: Mapping[str, Any]) -> None:
     """Set a parameter or a dotted key. Keys that the new one rules out go, unless set `together` with it."""
-    *path, last = key.strip().split(".")
+    *path, last = key.strip().split(".", 1 if key.startswith("totals.") else -1)
     parameters = table(tables.get("parameters"), "parameters")
-    if not path and (last != "title" or last in parameters):
+    if not path and (last not in _TOP_LEVEL or last in parameters):
         path = ["parameters"]
     if path and path[0] not in _TOP_LEVEL:
         raise unknown("table", path[0], _TOP_LEVEL[1:])
@@ -100,19 +110,27 @@ def _change(tables: dict[str, Any], key: str, value: Any, together: Mapping[str,
     if path in (["parameters"], ["expressions"]):
         last = _existing(path[0].removesuffix("s"), last, target)
 
-    kept = SHAPES[value].lengths if isinstance(value, str) and value in SHAPES else ()
-    ruled_out = {
-        "time.step": ("tolerance", "max_step"),
-        "time.tolerance": ("step",),
-        "geometry.file": ("shape", *settings.SHAPE_KEYS, "size", "interior_size", "grading")
-        if "file" not in target
-        else (),
-        "geometry.shape": ("file", "scale", *(k for k in settings.SHAPE_KEYS if k not in kept)),
-    }
-    for other in ruled_out.get(key, ()):
-        if f"{path[0]}.{other}" not in together:
+    for other in _ruled_out(path, last, value, target):
+        if ".".join([*path, other]) not in together:
             target.pop(other, None)
     target[last] = value
+
+
+def _ruled_out(path: list[str], key: str, value: Any, target: Table) -> tuple[str, ...]:
+    if path == ["time"]:
+        return {"step": ("tolerance", "max_step"), "tolerance": ("step",)}.get(key, ())
+    if path != ["geometry"] and (len(path), path[:1]) != (2, ["compartments"]):
+        return ()
+    if key == "file" and "file" not in target:
+        return "shape", *regions.SHAPE_KEYS, "size", "interior_size", "grading", "centre", "group"
+    if key == "shape":
+        kept = SHAPES[value].lengths if isinstance(value, str) and value in SHAPES else ()
+        return "file", "scale", "group", *(other for other in regions.SHAPE_KEYS if other not in kept)
+    return (
+        ("shape", "file", *regions.SHAPE_KEYS, "scale", "size", "centre")
+        if key == "group" and path[1:]
+        else ()
+    )
 
 
 def _existing(kind: str, typed: str, known: Table) -> str:

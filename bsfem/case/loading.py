@@ -32,9 +32,13 @@ def load(source: CaseLike, changes: Mapping[str, Any] | None = None) -> Case:
     path = case_file(source)
     with located(source):
         tables = _with_base(read_tables(read_bytes(path)))
-        geometry = tables.get("geometry")
-        if isinstance(geometry, dict) and isinstance(geometry.get("file"), str):
-            geometry["file"] = str(path.parent / geometry["file"].replace("\\", "/"))
+        compartments = tables.get("compartments")
+        for body in (
+            tables.get("geometry"),
+            *(compartments.values() if isinstance(compartments, dict) else ()),
+        ):
+            if isinstance(body, dict) and isinstance(body.get("file"), str):
+                body["file"] = str(path.parent / body["file"].replace("\\", "/"))
         return Case.from_tables(tables, changes)
 
 

@@ -1,41 +1,21 @@
-"""The tables of a case that are not equations: geometry, time, output and solver."""
+"""The tables of a case that say how to run it: time, output and solver."""
 
 import math
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from fractions import Fraction
-from pathlib import Path
-from types import MappingProxyType
-from typing import Any
 
 from bsfem import limits
-from bsfem.errors import InputError, excerpt, located, unknown
-from bsfem.geometry.shapes import SHAPES
+from bsfem.case.values import Reader
+from bsfem.errors import InputError
 from bsfem.model.model import Model
-from bsfem.model.tables import Table, table
+from bsfem.model.tables import Table
 from bsfem.stepping.schemes import SCHEMES
 
-SHAPE_KEYS = ("radius", "axes", "length")
 KEYS = {
-    "geometry": ("shape", "file", *SHAPE_KEYS, "scale", "size", "interior_size", "grading", "degree"),
     "time": ("end", "scheme", "step", "tolerance", "max_step", "seed"),
     "output": ("every", "checkpoint", "mode"),
     "solver": ("method",),
 }
-
-
-@dataclass(frozen=True)
-class Geometry:
-    """A built-in shape with its lengths, or a mesh file. What is None is chosen from the model."""
-
-    shape: str | None
-    lengths: Mapping[str, Any] = field(hash=False)
-    file: Path | None
-    scale: float
-    size: float | None
-    interior_size: float | None
-    grading: float | None
-    degree: int | None
 
 
 @dataclass(frozen=True)
@@ -55,102 +35,8 @@ class Output:
     mode: int | None  # the degree whose adjoint mode the run projects on
 
 
-class _Reader:
-    """Typed values of one table. A number may be in quotes, or be an expression in the parameters."""
-
-    def __init__(self, place: str, given: Table | None, model: Model) -> None:
-        self.place, self.model = place, model
-        self.given = table(given, place, KEYS[place])
-
-    def number(self, source: object) -> float:
-        value = self.model.value(self.model.constant(source))
-        if not 1e-100 < value < 1e100:
-            raise InputError(f"it must be positive (between 1e-100 and 1e100), but is {value:g}.")
-        return value
-
-    def positive(self, key: str) -> float | None:
-        with located(f"{self.place}.{key}"):
-            return self.number(self.given[key]) if key in self.given else None
-
-    def whole(self, key: str, least: int, most: int) -> int | None:
-        if key not in self.given:
-            return None
-        with located(f"{self.place}.{key}"):
-            source = self.given[key]
-            value = source if type(source) is int else self.model.value(self.model.constant(source))
-            if value != int(value) or not least <= value <= most:
-                raise InputError(f"it must be a whole number from {least} to {most}, not {excerpt(source)}.")
-            return int(value)
-
-    def choice(self, key: str, choices: Collection[str]) -> str:
-        """One of `choices`; the first is the default."""
-        value = self.given.get(key, next(iter(choices)))
-        with located(f"{self.place}.{key}"):
-            if not isinstance(value, str) or value.strip().lower() not in choices:
-                raise unknown(key, value, choices)
-        return value.strip().lower()
-
-    def refuse(self, keys: Collection[str], reason: str) -> None:
-        for key in keys:
-            if key in self.given:
-                raise InputError(f"{self.place}.{key}: it has no meaning {reason}. Remove one of them.")
-
-
-def read_geometry(given: Table | None, model: Model) -> Geometry:
-    reader = _Reader("geometry", given, model)
-    shape, file, lengths = None, None, {}
-    if "file" in reader.given:
-        reader.refuse(("shape", *SHAPE_KEYS, "grading"), "beside geometry.file")
-        name = reader.given["file"]
-        if not isinstance(name, str | Path) or "\0" in str(name):
-            raise InputError(f"geometry.file: expected a path in quotes, but found {excerpt(name)}.")
-        file = Path(name).absolute()
-    else:
-        shape = reader.choice("shape", SHAPES)
-        lengths = _lengths(reader, shape)
-    degree = reader.whole("degree", 1, 3)
-    size, interior = reader.positive("size"), reader.positive("interior_size")
-    grading = reader.positive("grading")
-    if grading and not 1 <= grading <= 3:
-        raise InputError(f"geometry.grading: it must lie between 1 and 3, but is {grading:g}.")
-    return Geometry(
-        shape,
-        MappingProxyType(lengths),
-        file,
-        reader.positive("scale") or 1.0,
-        size,
-        interior,
-        grading,
-        degree,
-    )
-
-
-def _lengths(reader: _Reader, name: str) -> dict[str, Any]:
-    shape = SHAPES[name]
-    reader.refuse(
-        [key for key in (*SHAPE_KEYS, "scale") if key not in shape.lengths], f"with shape = '{name}'"
-    )
-    lengths = dict(shape.lengths)
-    for key in lengths.keys() & reader.given.keys():
-        source = reader.given[key]
-        with located(f"geometry.{key}"):
-            if key != "axes":
-                lengths[key] = reader.number(source)
-            elif isinstance(source, list | tuple) and len(source) == shape.dimension:
-                lengths[key] = tuple(map(reader.number, source))
-            else:
-                raise InputError(
-                    f"expected a list of {shape.dimension} semi-axes, but found {excerpt(source)}."
-                )
-    if name == "rod" and lengths["length"] <= 2 * lengths["radius"]:
-        raise InputError(
-            "geometry.length: it is measured from tip to tip, so it must exceed twice the radius."
-        )
-    return lengths
-
-
 def read_time(given: Table | None, model: Model) -> Time:
-    reader = _Reader("time", given, model)
+    reader = Reader("time", given, KEYS["time"], model)
     end, step, scheme = reader.positive("end"), reader.positive("step"), reader.choice("scheme", SCHEMES)
     tolerance, max_step = reader.positive("tolerance") or 1e-3, reader.positive("max_step")
     if step:
@@ -170,7 +56,7 @@ def read_time(given: Table | None, model: Model) -> Time:
 
 
 def read_output(given: Table | None, model: Model, time: Time) -> Output:
-    reader = _Reader("output", given, model)
+    reader = Reader("output", given, KEYS["output"], model)
     every = reader.positive("every")
     if time.end and not every:
         # A round interval that gives 40 to 100 frames, and is a whole number of fixed steps.
@@ -186,4 +72,4 @@ def read_output(given: Table | None, model: Model, time: Time) -> Output:
 
 
 def read_solver(given: Table | None, model: Model) -> str:
-    return _Reader("solver", given, model).choice("method", ("auto", "direct", "iterative"))
+    return Reader("solver", given, KEYS["solver"], model).choice("method", ("auto", "direct", "iterative"))

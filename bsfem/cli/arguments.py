@@ -185,6 +185,6 @@ def parser() -> argparse.ArgumentParser:
     add = command("new", "write a commented case file to edit", "my-model.toml --from cdc42")
     add("file", metavar="FILE", nargs="?", default="case.toml", help="default: case.toml")
     add("--from", dest="source", metavar="CASE", help="start from this case instead of the template")
-    command("show", "print a case's equations as understood, with the conserved totals", "cdc42", "case set")
+    command("show", "print a case's equations as understood, its regions and its totals", "cdc42", "case set")
     command("doctor", "check DOLFINx, the compiler and MPI; also run it under mpirun", "--json")
     return top

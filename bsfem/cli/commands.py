@@ -11,7 +11,7 @@ import bsfem
 from bsfem import limits
 from bsfem.cli import reports
 from bsfem.errors import InputError, excerpt
-from bsfem.files import atomic, csv_text, make_folder, write_text
+from bsfem.files import csv_text, make_folder, write_text
 
 if TYPE_CHECKING:
     from bsfem.case.case import Case
@@ -97,10 +97,12 @@ def plot(arguments: Namespace) -> Reply:
 
 
 def mesh(arguments: Namespace) -> Reply:
+    from bsfem.geometry.anatomy import marked
     from bsfem.geometry.files import SUFFIXES, read_mesh
     from bsfem.geometry.recipes import run_recipe
     from bsfem.simulation.resolution import resolve
-    from bsfem.storage.vtk import FrameWriter
+    from bsfem.simulation.survey import describe_mesh
+    from bsfem.storage.meshes import save_mesh
 
     source, out = Path(arguments.source), arguments.out
     is_case = source.suffix.lower() not in (".geo", *SUFFIXES)
@@ -108,18 +110,19 @@ def mesh(arguments: Namespace) -> Reply:
         raise InputError(f"--out must name a .vtu file other than the source, but is {excerpt(out)}.")
     if not 0 < arguments.scale < float("inf") or (arguments.scale != 1 if is_case else arguments.set):
         raise InputError("--scale takes a positive number and is for files and scripts; --set is for cases.")
+    groups: list[Any] = []
     if is_case:
-        built = resolve(bsfem.load(arguments.source, _changes(arguments)))[1]
+        anatomy = resolve(bsfem.load(arguments.source, _changes(arguments)))[1]
     elif source.suffix.lower() == ".geo":
-        built, out = run_recipe(source), out or f"results/{source.stem}.vtu"
-        built = replace(built, points=arguments.scale * built.points)
+        (built, groups), out = run_recipe(source), out or f"results/{source.stem}.vtu"
+        anatomy = marked(replace(built, points=arguments.scale * built.points))
     else:
-        built = read_mesh(source, arguments.scale)
+        built, groups = read_mesh(source, arguments.scale)
+        anatomy = marked(built)
     if out:
-        with atomic(make_folder(Path(out).parent) / Path(out).name) as stream:
-            stream.write(FrameWriter(built)({}))
-    data: dict[str, Any] = built.report() | ({"file": out} if out else {})
-    return Reply(data, "\n".join(f"{key:15}{reports.cell(value)}" for key, value in data.items()))
+        save_mesh(Path(out), anatomy.mesh, groups or anatomy.named_groups())
+    data = describe_mesh(anatomy, groups) | ({"file": out} if out else {})
+    return Reply(data, reports.mesh(data))
 
 
 def cases(_: Namespace) -> Reply:
@@ -143,22 +146,9 @@ def new(arguments: Namespace) -> Reply:
 
 
 def show(arguments: Namespace) -> Reply:
-    from bsfem.analysis.ball import outside_theory
-    from bsfem.model.printing import equations, formula, total_names
+    from bsfem.simulation.survey import describe_case
 
-    case = _case(arguments)
-    data = {
-        "title": case.title,
-        "equations": equations(case.model),
-        "parameters": dict(case.model.parameters),
-        "initial": {s.name: formula(s.initial) for s in case.model.species},
-        "noise": {s.name: case.model.value(s.noise) for s in case.model.species},
-        "conserved": total_names(case.model),
-        "geometry": {"file": str(case.geometry.file)}
-        if case.geometry.file
-        else {"shape": case.geometry.shape, **case.geometry.lengths},
-        "outside_theory": outside_theory(case),
-    }
+    data = describe_case(_case(arguments))
     return Reply(data, reports.case(data))
 
 

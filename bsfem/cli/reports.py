@@ -48,7 +48,26 @@ def run(summary: Data, folder: str) -> str:
         f"after {c['removed']:.1e} was removed as rounding and solver error"
         for c in summary["conserved"]
     ]
-    return "\n".join([*lines, f"Wrote {folder}; open surface.pvd and bulk.pvd in ParaView"])
+    if len(summary["regions"]) > 2:
+        lines.append(f"Regions: {_sizes(summary['regions'])}")
+    files = ", ".join(f"{name}.pvd" for name in summary["regions"])
+    return "\n".join([*lines, f"Wrote {folder}; open {files} in ParaView"])
+
+
+def _sizes(regions: Data) -> str:
+    return ", ".join(f"{name} {cell(region['measure'])}".strip() for name, region in regions.items())
+
+
+def mesh(data: Data) -> str:
+    facts = "\n".join(
+        f"{key:15}{cell(value)}" for key, value in data.items() if key not in ("regions", "groups")
+    )
+    regions = table([{"region": name, **region} for name, region in data["regions"].items()])
+    groups = table(
+        [{"group": group["name"], **group} for group in data["groups"]],
+        ["group", "number", "dimension", "measure"],
+    )
+    return "\n\n".join(filter(None, [facts, regions, groups]))
 
 
 def stability(data: Data) -> str:
@@ -145,7 +164,9 @@ def case(data: Data) -> str:
         f"Parameters: {_assignments(data['parameters']) or 'none'}",
         f"Initial: {', '.join(initial)}",
         f"Geometry: {_assignments(data['geometry'])}",
+        f"Regions, with their sizes: {_sizes(data['regions'])}",
         f"Conserved totals: {'; '.join(data['conserved']) or 'none'}",
+        *([f"Stated totals: {_assignments(data['totals'])}"] if data["totals"] else []),
         f"Analysis: {data['outside_theory'] or 'the theory applies.'}",
     ]
     return "\n\n".join(filter(None, [data["title"], "\n".join(data["equations"]), "\n".join(facts)]))

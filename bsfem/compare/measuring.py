@@ -14,10 +14,11 @@ from bsfem.analysis.reduction import Eigenmode, ground_field
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.errors import InputError
-from bsfem.model.model import Species
+from bsfem.model.species import Species
 from bsfem.parallel import Comm
 from bsfem.simulation.initial import Initial
-from bsfem.simulation.simulation import Simulation, meshed
+from bsfem.simulation.setup import meshed
+from bsfem.simulation.simulation import Simulation
 
 REFINEMENT = 0.75  # near onset, the mesh's error in the growth rate competes with a small ε
 
@@ -41,7 +42,7 @@ class Bench:
         # The runs choose their own times; only the seed is the case's.
         tables = {**case.tables, "time": {"seed": case.time.seed}, "output": {}}
         case = Case.from_tables(tables, {point.parameter: point.value})
-        chosen = meshed(case, comm)[0].geometry
+        chosen = meshed(case, comm).case.geometry
         factor = 1.0 if case.geometry.size else REFINEMENT
         # Sizes go with the radius, so that the mesh keeps its shape if the radius is what varies.
         radius = case.tables.get("geometry", {}).get("radius", 1.0)

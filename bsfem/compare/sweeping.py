@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from bsfem import limits, signals
-from bsfem.analysis.ball import outside_theory
 from bsfem.analysis.neutral import Diagram, curves
+from bsfem.analysis.scope import outside_theory
 from bsfem.case.case import Case
 from bsfem.case.loading import CaseLike, load
 from bsfem.errors import BsfemError, InputError, Interrupted, log
@@ -18,7 +18,7 @@ from bsfem.files import csv_text, make_folder, write_text
 from bsfem.model.names import find
 from bsfem.parallel import Comm, alone, joined, on_root
 from bsfem.simulation.running import resume, run
-from bsfem.simulation.simulation import runnable
+from bsfem.simulation.setup import runnable
 from bsfem.storage.folder import read_summary
 
 
@@ -93,8 +93,8 @@ def _point(case: Case, point: dict[str, float], folder: Path) -> tuple[Case, Pat
     if "every" not in case.tables.get("output", {}) and not case.time.step:
         case = case.set({"output.every": (case.time.end or 0) / 20})
     digest = hashlib.sha256(case.to_toml().encode())
-    if case.geometry.file and case.geometry.file.is_file():
-        digest.update(case.geometry.file.read_bytes())
+    for file in filter(Path.is_file, case.geometry.files):
+        digest.update(file.read_bytes())
     return case, folder / "points" / digest.hexdigest()[:12]
 
 

@@ -45,7 +45,7 @@ class Solvers:
 
     def implicit(self, shift: float, y: Array, t: float, split: bool = False) -> "Solver":
         """A solver for  shift·M - ∂F/∂y."""
-        return Solver(self.system.matrix(shift, y, t, split), self)
+        return Solver(*self.system.linearised(shift, y, t, split), self)
 
     def fall_back(self) -> bool:
         """After an iterative solve has failed: whether solves are direct from now on."""
@@ -93,15 +93,18 @@ class Solvers:
         self.description = f"{ksp.getType()} with {ksp.pc.getType()}"
         return ksp
 
-    def mass_solve(self, right_side: Array) -> Array:
-        mass = self.system.mass()
+    def rate(self, y: Array, t: float) -> Array:
+        """dy/dt, with the fixed values taken as still."""
+        mass, free = self.system.mass(), self.system.free
+        if self.system.total([(~free).sum()])[0]:
+            mass.zeroRowsColumns((mass.owner_range[0] + np.flatnonzero(~free)).astype(PETSc.IntType))
         ksp = PETSc.KSP().create(self.system.comm)
         ksp.setOperators(mass)
         ksp.setType("cg")
         ksp.pc.setType("jacobi")
         ksp.setTolerances(rtol=1e-10, atol=1e-300)
         x, b = mass.createVecs()
-        b.array[:] = right_side
+        b.array[:] = self.system.right_side(y, t) * free
         ksp.solve(b, x)
         converged, solution = ksp.getConvergedReason() > 0, np.array(x.array_r)
         for part in (ksp, mass, x, b):
@@ -150,16 +153,49 @@ class Solvers:
 
 
 class Solver:
-    """Solves with one matrix, whose factors or preconditioner it keeps."""
+    """Solves with a sparse matrix A, less a column c × mean(species) for each mean that the model uses.
 
-    def __init__(self, matrix: Any, maker: Solvers) -> None:
+    The few dense rows stay out of the matrix, by the formula of Sherman, Morrison and Woodbury.
+    """
+
+    def __init__(self, matrix: Any, columns: dict[int, Array], maker: Solvers) -> None:
         self.matrix, self.maker, self.ksp = matrix, maker, maker.krylov(matrix)
         self._x, self._b = matrix.createVecs()
         matrix.getDiagonal(self._b)
-        self.fastest = self._b.norm(PETSc.NormType.INFINITY)  # the largest rate in the matrix
+        self.fastest: float = self._b.norm(PETSc.NormType.INFINITY)
+        self._averaged, self._columns = list(columns), np.array(list(columns.values()))
+        if columns:
+            responses = np.array([self._sparse_solve(column) for column in self._columns])
+            feedback = np.array([self._means(response) for response in responses])
+            try:
+                self._responses = np.linalg.solve(np.eye(len(columns)) - feedback, responses)
+            except np.linalg.LinAlgError:
+                raise Diverged("the linear solve met a singular matrix") from None
 
     def __call__(self, right_side: Array) -> Array:
         """The solution. A right side that is not finite gives nan, for the caller to explain."""
+        solution = self._sparse_solve(right_side)
+        if self._averaged:
+            solution += self._means(solution) @ self._responses
+            self._x.array[:] = solution
+        return solution
+
+    def defects(self) -> Array:
+        system = self.maker.system
+        if self.ksp.getType() == "preonly":
+            return np.zeros(len(system.names))
+        product = self._b.duplicate()
+        self.matrix.mult(self._x, product)
+        residual = product.array_r - self._b.array_r
+        product.destroy()
+        if self._averaged:
+            residual -= self._means(self._x.array_r) @ self._columns
+        return system.amounts(residual)
+
+    def _means(self, y: Array) -> Array:
+        return (self.maker.system.integrals(y) / self.maker.system.measures)[self._averaged]
+
+    def _sparse_solve(self, right_side: Array) -> Array:
         self._b.array[:] = right_side
         if not self._b.norm() < np.inf:
             return np.full(len(right_side), np.nan)
@@ -171,20 +207,9 @@ class Solver:
         if self.maker.fall_back():
             self.ksp.destroy()
             self.ksp = self.maker.krylov(self.matrix)
-            return self(right_side)
+            return self._sparse_solve(right_side)
         reasons = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
         raise Diverged(f"the linear solve diverged ({reasons.get(code, code)})")
-
-    def defects(self) -> Array:
-        """The amount of each species by which the last solve missed its right side."""
-        system = self.maker.system
-        if self.ksp.getType() == "preonly":
-            return np.zeros(len(system.names))
-        product = self._b.duplicate()
-        self.matrix.mult(self._x, product)
-        residual = product.array_r - self._b.array_r
-        product.destroy()
-        return system.total(np.array([part.sum() for part in system.split(residual)])) / system.row_scales
 
     def close(self) -> None:
         """Free the memory now: in parallel, petsc4py puts off what the garbage collector hands it."""

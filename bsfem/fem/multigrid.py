@@ -10,22 +10,23 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from bsfem.fem.spaces import Space, sparse
-from bsfem.fem.system import System, block_matrix
+from bsfem.fem.matrices import block_matrix, selection
+from bsfem.fem.spaces import Space
+from bsfem.fem.system import System
 
 COARSEST = 1500  # nodes of one species
 
 
 def prolongations(system: System) -> list[Any]:
     """The matrices from each level to the finer one above it, finest first. Collective."""
-    chains = {space: _chain(space) for space in dict.fromkeys(system.spaces)}
+    chains = {
+        space: _chain(space) if isinstance(space, Space) else [] for space in dict.fromkeys(system.spaces)
+    }
     depth = max(1, *map(len, chains.values()))
     for space, chain in chains.items():
         coarsest = chain[-1] if chain else space.mass
         first, last = coarsest.getOwnershipRangeColumn()
-        chain += [sparse(space.comm, last - first, np.arange(first, last)[:, None], 1.0)] * (
-            depth - len(chain)
-        )
+        chain += [selection(space.comm, last - first, np.arange(first, last))] * (depth - len(chain))
     return [
         block_matrix({(i, i): (1.0, chains[space][level]) for i, space in enumerate(system.spaces)})
         for level in range(depth)
@@ -37,7 +38,7 @@ def _chain(space: Space) -> list[Any]:
     if (chain[0].getSize()[1] if chain else space.count) <= COARSEST:
         return chain
     laplacian = space.stiffness.copy()
-    laplacian.axpy(space.measure ** (-2 / space.mesh.topology.dim), space.mass)
+    laplacian.axpy(space.measure ** (-2 / space.dimension), space.mass)
     pc = PETSc.PC().create(space.comm)
     pc.setOperators(laplacian.ptap(chain[0]) if chain else laplacian)
     pc.setOptionsPrefix("coarsening_")

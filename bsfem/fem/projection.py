@@ -5,22 +5,27 @@ import numpy as np
 from dolfinx import la
 
 from bsfem.analysis.harmonics import real_harmonics
-from bsfem.analysis.reduction import Eigenmode, Field, ground_field
+from bsfem.analysis.reduction import Eigenmode, ground_field
 from bsfem.arrays import Array
+from bsfem.fem.matrices import Product, selection
 from bsfem.fem.system import System
+from bsfem.model.species import SURFACE
 
 TOP_DEGREE = 12
 
 
 class HarmonicProjection:
-    """The real harmonic coefficients of each surface species, or of the bulk's traces if there is none.
+    """The real harmonic coefficients of each species on `surface`, or if none is, of each beside it.
 
     The quadrature is done once for each basis function, so a projection is one small product. Collective.
     """
 
     def __init__(self, system: System) -> None:
-        self.system, space = system, system.domain.surface
-        self.names = [species.name for species in system.model.surface or system.model.bulk]
+        self.system, space, layout = system, system.domain.region(SURFACE), system.domain.layout
+        beside = [species for species in system.model.species if layout.of(SURFACE) <= layout.reach(species)]
+        self.names = [species.name for species in layout.residents(system.model, SURFACE) or beside]
+        wanted = [system.indices(system.names.index(name), space) for name in self.names]
+        self._traces = Product(selection(system.comm, system.size, np.array(wanted).ravel()))
         # Enough points for the highest harmonic across one cell.
         across = TOP_DEGREE * space.degree * np.sqrt(4 * np.pi / space.count)
         points, weights = basix.make_quadrature(
@@ -43,11 +48,9 @@ class HarmonicProjection:
         rows.scatter_reverse(la.InsertMode.add)
         self._table = np.array(table[: space.size])
 
-    def __call__(self, y: Array) -> Array:
-        system = self.system
-        return system.total(
-            (system.surface_part(y) if system.model.surface else system.traces(y)) @ self._table
-        )
+    def __call__(self, y: Array) -> dict[str, Array]:
+        values = self._traces(y).reshape(len(self.names), len(self._table))
+        return dict(zip(self.names, self.system.total(values @ self._table), strict=True))
 
 
 class ModeProjection:
@@ -55,16 +58,12 @@ class ModeProjection:
 
     def __init__(self, system: System, mode: Eigenmode) -> None:
         self.system = system
-        self._ground = interpolate(system, ground_field(mode.ball, mode.linear.z))
-        adjoints = (interpolate(system, mode.field(unit, adjoint=True)) for unit in np.eye(2 * mode.l + 1))
+        self._ground = system.interpolated(ground_field(mode.ball, mode.linear.z))
+        adjoints = (system.interpolated(mode.field(unit, adjoint=True)) for unit in np.eye(2 * mode.l + 1))
         self._rows = (
-            np.array([system.weighted(adjoint) for adjoint in adjoints]) / system.domain.surface.measure
+            np.array([system.weighted(adjoint) for adjoint in adjoints])
+            / system.domain.region(SURFACE).measure
         )
 
     def __call__(self, y: Array) -> Array:
         return self.system.total(self._rows @ (y - self._ground))
-
-
-def interpolate(system: System, field: Field) -> Array:
-    pairs = zip(system.model.names, system.spaces, strict=True)
-    return np.concatenate([field(name, space.points) for name, space in pairs])

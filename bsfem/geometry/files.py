@@ -14,10 +14,14 @@ import numpy as np
 
 from bsfem import limits
 from bsfem.errors import InputError, excerpt, located, log
+from bsfem.geometry.closed import mend_surface
 from bsfem.geometry.filling import fill
+from bsfem.geometry.groups import Group, attached
 from bsfem.geometry.msh import read_msh
 from bsfem.geometry.repair import mend_cells
 from bsfem.geometry.simplex import Mesh, lattice
+from bsfem.geometry.tags import groups_from_tags
+from bsfem.geometry.xdmf import read_xdmf
 
 _VOLUME_READERS = {".msh": "gmsh", ".xdmf": "xdmf", ".xmf": "xdmf", ".vtu": "vtu"}
 _SURFACE_READERS = {".stl": "stl", ".off": "off", ".ply": "ply", ".obj": "obj"}
@@ -28,17 +32,24 @@ _SIMPLICES = {
 }
 
 
-def read_mesh(path: Path, scale: float = 1.0, size: float | None = None) -> Mesh:
-    """A mended volume mesh from a file. A closed surface is filled with cells of up to `size`."""
+def is_surface_file(path: Path) -> bool:
+    return path.suffix.lower() in _SURFACE_READERS
+
+
+def read_surface(path: Path, scale: float = 1.0) -> Mesh:
+    """A mended closed surface."""
     with located(path):
-        mesh = _read(path)
-        if mesh.cells.min() < 0 or mesh.cells.max() >= len(mesh.points):
-            raise InputError("a cell refers to a node that the file does not hold. Is it truncated?")
-        if not np.isfinite(mesh.points[np.unique(mesh.cells)]).all():
-            raise InputError("a node has a coordinate that is not finite.")
-        mesh = replace(mesh, points=scale * mesh.points)
-        if path.suffix.lower() in _SURFACE_READERS:
-            return fill(mesh, size)
+        return mend_surface(_checked(path, scale)[0])
+
+
+def read_mesh(path: Path, scale: float = 1.0, size: float | None = None) -> tuple[Mesh, list[Group]]:
+    """A mended volume mesh and its groups. A closed surface is filled with cells of up to `size`."""
+    if is_surface_file(path):
+        surface = read_surface(path, scale)
+        with located(path):
+            return fill(surface, size), []
+    with located(path):
+        mesh, groups = _checked(path, scale)
         if mesh.dimension == 2:
             widths = np.ptp(mesh.points[mesh.corners.ravel()], axis=0)
             if widths[2] > 1e-9 * widths.max():
@@ -51,10 +62,21 @@ def read_mesh(path: Path, scale: float = 1.0, size: float | None = None) -> Mesh
             log.warning(
                 f"{path.name} is a volume mesh and is used as it is: geometry.size does not change it."
             )
-        return mend_cells(mesh)
+        mended = mend_cells(mesh)
+        return mended, attached(groups, mesh, mended)
 
 
-def _read(path: Path) -> Mesh:
+def _checked(path: Path, scale: float) -> tuple[Mesh, list[Group]]:
+    mesh, groups = _read(path)
+    for cells in (mesh.cells, *(group.members for group in groups)):
+        if cells.min(initial=0) < 0 or cells.max(initial=0) >= len(mesh.points):
+            raise InputError("a cell refers to a node that the file does not hold. Is it truncated?")
+        if not np.isfinite(mesh.points[np.unique(cells)]).all():
+            raise InputError("a node has a coordinate that is not finite.")
+    return replace(mesh, points=scale * mesh.points), groups
+
+
+def _read(path: Path) -> tuple[Mesh, list[Group]]:
     readers = _VOLUME_READERS | _SURFACE_READERS
     if path.suffix.lower() == ".geo":
         raise InputError(
@@ -72,8 +94,11 @@ def _read(path: Path) -> Mesh:
             if kind == "gmsh":
                 return read_msh(path.read_bytes())
             special = {"off": _read_off, "obj": _read_obj, "ply": _read_ply}
-            raw = special.get(kind, import_module(f"meshio.{kind}").read)(path)
-            return _simplices(raw, kind in _SURFACE_READERS.values())
+            read = special.get(kind, import_module(f"meshio.{kind}").read)
+            grids = read_xdmf(path) if kind == "xdmf" else [read(path)]
+            if is_surface_file(path):
+                return _simplices(grids[0], True), []
+            return _simplices(grids[0], False), [group for grid in grids for group in groups_from_tags(grid)]
     except InputError:
         raise
     except OSError as error:
@@ -124,7 +149,7 @@ def _read_off(path: Path) -> Any:
 
 
 def _simplices(raw: Any, is_surface: bool) -> Mesh:
-    """The cells of the highest dimension. Lower ones, such as a group of facets, play no part."""
+    """The cells of the highest dimension. Lower ones serve only to mark groups."""
     blocks = [block for block in raw.cells if len(block.data)]
     dimension = max((block.dim for block in blocks), default=0)
     if dimension < 2:

@@ -64,9 +64,9 @@ def session() -> Iterator[Any]:
         gmsh.finalize()
 
 
-def extract(gmsh: Any, dimension: int) -> Mesh:
-    """The current model's cells of one dimension."""
-    kinds, _, nodes = gmsh.model.mesh.getElements(dimension)
+def extract(gmsh: Any, dimension: int, entity: int = -1, compact: bool = True) -> Mesh:
+    """The cells of one dimension, or of one entity. Unless `compact`, the mesh has all the points."""
+    kinds, _, nodes = gmsh.model.mesh.getElements(dimension, entity)
     if len(kinds) != 1:
         raise InputError("Gmsh made no mesh of simplices for this shape.")
     name, _, degree, count, places, corners = gmsh.model.mesh.getElementProperties(kinds[0])
@@ -76,4 +76,5 @@ def extract(gmsh: Any, dimension: int) -> Mesh:
     order = np.argsort(tags)
     cells = np.searchsorted(tags[order], nodes[0]).reshape(-1, count)
     cells = cells[:, np.argsort(node_order(np.reshape(places, (count, dimension)), degree))]
-    return Mesh(coordinates.reshape(-1, 3)[order], cells, dimension, degree).compact()[0]
+    mesh = Mesh(coordinates.reshape(-1, 3)[order], cells, dimension, degree)
+    return mesh.compact()[0] if compact else mesh

@@ -11,6 +11,7 @@ import numpy as np
 
 from bsfem.arrays import Array
 from bsfem.errors import InputError
+from bsfem.geometry.groups import Group
 from bsfem.geometry.simplex import Mesh, node_order
 
 # Gmsh's element types: the dimension and the number of nodes.
@@ -25,6 +26,8 @@ _SIMPLICES = {
     11: (2, "000 200 020 002 100 110 010 001 011 101"),
     29: (3, "000 300 030 003 100 200 210 120 020 010 002 001 012 021 102 201 110 101 011 111"),
 }
+
+type _Block = tuple[int, Array, list[int]]  # a type of element, rows of node numbers, and physical groups
 
 
 class _Section:
@@ -58,8 +61,8 @@ class _Section:
         return self.take("i4", (len(self.body) - self.at) // 4 if self.order else len(self.numbers) - self.at)
 
 
-def read_msh(data: bytes) -> Mesh:
-    """The cells of the highest dimension. Physical groups play no part."""
+def read_msh(data: bytes) -> tuple[Mesh, list[Group]]:
+    """The cells of the highest dimension, and the physical groups."""
     header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])[ \t\r]*\n", data[:100_000])
     if not header:
         raise InputError("it is truncated, or not a Gmsh mesh: it has no $MeshFormat section.")
@@ -69,21 +72,39 @@ def read_msh(data: bytes) -> Mesh:
         (tags, points), blocks = _nodes_2(nodes), list(_elements_2(elements))
     elif header[1] == b"4.1":
         size = "u" + header[3].decode()
-        (tags, points), blocks = _nodes_4(nodes, size), list(_elements_4(elements, size))
+        physical = _entities_4(_Section(data, "Entities", order), size) if b"$Entities" in data else {}
+        (tags, points), blocks = _nodes_4(nodes, size), list(_elements_4(elements, size, physical))
     else:
         raise InputError("its MSH version is not 2.2 or 4.1. Save it again in one of those.")
 
-    dimension = max((_TYPES[kind][0] for kind, rows in blocks if len(rows)), default=0)
-    kind, *others = {kind for kind, rows in blocks if len(rows) and _TYPES[kind][0] == dimension} or {15}
+    blocks, ranking = [block for block in blocks if len(block[1])], np.argsort(tags)
+    dimension = max((_TYPES[kind][0] for kind, *_ in blocks), default=0)
+    kind, *others = {kind for kind, *_ in blocks if _TYPES[kind][0] == dimension} or {15}
     if others or kind not in _SIMPLICES:
         raise InputError("it must hold triangles or tetrahedra, all of one degree.")
-    named, ranking = np.concatenate([rows for other, rows in blocks if other == kind]), np.argsort(tags)
-    cells = ranking[np.minimum(np.searchsorted(tags[ranking], named), len(tags) - 1)]
-    if (tags[cells] != named).any():
-        raise InputError("a cell refers to a node that the file does not hold.")
-    degree, places = _SIMPLICES[kind]
+
+    def indices(parts: list[Array]) -> Array:
+        named = np.concatenate(parts)
+        found = ranking[np.minimum(np.searchsorted(tags[ranking], named), len(tags) - 1)]
+        if (tags[found] != named).any():
+            raise InputError("a cell refers to a node that the file does not hold.")
+        return found
+
+    members: dict[tuple[int, int], list[Array]] = {}
+    for other, rows, numbers in blocks:
+        for number in numbers:
+            members.setdefault((_TYPES[other][0], number), []).append(rows[:, : _TYPES[other][0] + 1])
+    names = _physical_names(data)
+    groups = [Group(names.get(key), key[1], key[0], indices(members[key])) for key in sorted(members)]
+    cells, (degree, places) = indices([rows for other, rows, _ in blocks if other == kind]), _SIMPLICES[kind]
     ours = node_order(np.array(list(map(list, places.split())), dtype=float) / degree, degree)
-    return Mesh(np.array(points, dtype=float), cells[:, np.argsort(ours)], dimension, degree)
+    return Mesh(np.array(points, dtype=float), cells[:, np.argsort(ours)], dimension, degree), groups
+
+
+def _physical_names(data: bytes) -> dict[tuple[int, int], str]:
+    """By dimension and number. They are text even in a binary file."""
+    section = data.partition(b"$PhysicalNames")[2].partition(b"$EndPhysicalNames")[0].decode(errors="replace")
+    return {(int(d), int(n)): name for d, n, name in re.findall(r'(?m)^ *(\d) +(\d{1,18}) +"(.*)"', section)}
 
 
 def _width(kind: int) -> int:
@@ -101,7 +122,7 @@ def _nodes_2(section: _Section) -> tuple[Array, Array]:
     return rows[:, 0].astype(np.int64), rows[:, 1:]
 
 
-def _elements_2(section: _Section) -> Iterator[tuple[int, Array]]:
+def _elements_2(section: _Section) -> Iterator[_Block]:
     """Records vary in length, so this takes each run of like records at once."""
     left, numbers = section.count(), section.rest()
     while left > 0:
@@ -116,7 +137,11 @@ def _elements_2(section: _Section) -> Iterator[tuple[int, Array]]:
             raise ValueError("an element is incomplete")
         records = numbers[: length * min(len(numbers) // length, 2000)].reshape(-1, length)
         run = int(np.argmin([*(records[:, alike] == records[0, alike]).all(axis=1), False]))
-        yield int(kind), records[:run, head:].reshape(-1, each)[:, -_width(kind) :]
+        rows = records[:run, head:].reshape(-1, each)
+        numbered = rows[:, -_width(kind) - tags] if tags else np.zeros(len(rows), dtype=int)
+        breaks = np.flatnonzero(np.diff(numbered)) + 1
+        for start, part in zip([0, *breaks], np.split(rows[:, -_width(kind) :], breaks), strict=True):
+            yield int(kind), part, [int(numbered[start])] if numbered[start] else []
         numbers, left = numbers[run * length :], left - run * count
 
 
@@ -130,7 +155,21 @@ def _nodes_4(section: _Section, size: str) -> tuple[Array, Array]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_4(section: _Section, size: str) -> Iterator[tuple[int, Array]]:
+def _entities_4(section: _Section, size: str) -> dict[tuple[int, int], list[int]]:
+    """The physical groups of each entity, by its dimension and number."""
+    physical = {}
+    for dimension, count in enumerate(section.take(size, 4)):
+        for _ in range(count):
+            number = int(section.take("i4", 1)[0])
+            section.take("f8", 6 if dimension else 3)  # its bounding box
+            physical[dimension, number] = np.abs(section.take("i4", section.take(size, 1)[0])).tolist()
+            if dimension:
+                section.take("i4", section.take(size, 1)[0])  # its boundary
+    return physical
+
+
+def _elements_4(section: _Section, size: str, physical: dict[tuple[int, int], list[int]]) -> Iterator[_Block]:
     for _ in range(section.take(size, 4)[0]):
-        kind, (count,) = int(section.take("i4", 3)[2]), section.take(size, 1)
-        yield kind, section.take(size, count * (1 + _width(kind))).reshape(count, 1 + _width(kind))[:, 1:]
+        (dimension, entity, kind), (count,) = section.take("i4", 3).tolist(), section.take(size, 1)
+        rows = section.take(size, count * (1 + _width(kind))).reshape(count, 1 + _width(kind))[:, 1:]
+        yield kind, rows, physical.get((dimension, entity), [])

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -11,6 +12,8 @@ from bsfem.arrays import Array
 
 _EDGES = {1: [(0, 1)], 2: [(0, 1), (1, 2), (2, 0)], 3: [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)]}
 _FACES = {1: [], 2: [(0, 1, 2)], 3: [(0, 1, 3), (1, 2, 3), (0, 2, 3), (0, 1, 2)]}
+# The vertices of a cell's facets. In these orders, those of a positive cell face outward.
+SIDES: dict[int, Sequence[tuple[int, ...]]] = {2: _EDGES[2], 3: [(1, 2, 3), (0, 3, 2), (0, 1, 3), (0, 2, 1)]}
 
 
 @cache
@@ -29,7 +32,7 @@ def barycentric(dimension: int, degree: int) -> Array:
 def basis(degree: int, points: Array) -> Array:
     """The Lagrange basis functions (columns) at barycentric `points` (rows)."""
     counts = np.rint(degree * barycentric(points.shape[1] - 1, degree))
-    values = np.ones((len(points), len(counts)))
+    values = np.ones((len(points), len(counts)), dtype=np.result_type(points, float))
     for k in range(degree):
         values *= np.where(counts > k, (degree * points[:, None, :] - k) / (k + 1), 1.0).prod(axis=2)
     return values
@@ -84,9 +87,12 @@ class Mesh:
 
     def facets(self) -> tuple[Array, Array, Array]:
         """The nodes of each facet of each cell, which distinct facet it is, and how many cells share each."""
+        return self._facets
+
+    @cached_property
+    def _facets(self) -> tuple[Array, Array, Array]:
         d = self.dimension
-        # In these vertex orders, the facets of a positive cell face outward.
-        sides = np.array([(1, 2, 3), (0, 3, 2), (0, 1, 3), (0, 2, 1)] if d == 3 else _EDGES[2])
+        sides = np.array(SIDES[d])
         places = [barycentric(d - 1, self.degree) @ np.eye(d + 1)[side] for side in sides]
         local = np.array([node_order(place[:, 1:], self.degree) for place in places])
         nodes = self.cells[:, local].reshape(-1, local.shape[1])
@@ -119,7 +125,7 @@ class Mesh:
         return self.measures() / np.maximum(regular, np.finfo(float).tiny)
 
     def report(self) -> dict[str, float]:
-        """Size, quality, area and volume, of the cells taken as straight."""
+        """Size and quality, of the cells taken as straight."""
         surface, quality = self.boundary[0], self.quality()
         return {
             "dimension": self.dimension,
@@ -131,8 +137,6 @@ class Mesh:
             "surface_size": float(surface.edge_lengths().mean()),
             "worst_quality": float(quality.min()),
             "mean_quality": float(quality.mean()),
-            "area": float(surface.measures().sum()),
-            "volume": float(self.measures().sum()),
         }
 
     def subdivided(self, parts: int) -> tuple["Mesh", Array]:

@@ -1,9 +1,10 @@
 """Conserved totals, found from the equations.
 
-The total  sum_i c_i ∫ y_i  is conserved when the weights c cancel the bulk reactions, and cancel the
-fluxes against the surface reactions. Both are linear conditions on c, which we impose in exact
-arithmetic at random rational points. Every function call counts as an independent unknown, so a leak is
-never overlooked for being small or local; a total that rests on an identity such as sin² + cos² = 1 is.
+The total sum_i c_i ∫ y_i is conserved when, on every piece of the cell, the weights c cancel the reactions
+and fluxes that act there, and no species in it is fixed. These are linear conditions on c, which we impose
+in exact arithmetic at random rational points. Every function call counts as an independent unknown, so a
+leak is never overlooked for being small or local; a total that rests on an identity such as sin² + cos² = 1
+is.
 """
 
 import math
@@ -15,22 +16,28 @@ import numpy as np
 import sympy
 
 from bsfem.arrays import Array
+from bsfem.model.functions import TRUTHS, both, choice
+from bsfem.model.layout import PLAIN, Layout
 from bsfem.model.model import Model
 
 _MOST_BITS = 20_000
 
 
 @lru_cache(maxsize=32)
-def conserved_totals(model: Model) -> Array:
+def conserved_totals(model: Model, layout: Layout = PLAIN) -> Array:
     """One row of weights, over the species, for each independent conserved total."""
     count, generator = len(model.species), random.Random(0)
-    laws = [[Fraction(i == j) for j in range(count)] for i in range(count)]
+    free = [i for i, species in enumerate(model.species) if not species.of_kind("fixed")]
+    laws = [[Fraction(i == j) for j in range(count)] for i in free]
+    terms = list(layout.placed(model, "reaction", "flux"))
     quiet = 0
     while laws and quiet < 2:
         point, before = _Point(model, generator), len(laws)
-        in_bulk = [point.value(s.reaction) for s in model.bulk] + [Fraction(0)] * len(model.surface)
-        on_surface = [point.value(s.flux if s.domain == "bulk" else s.reaction) for s in model.species]
-        laws = _cancelling(_cancelling(laws, in_bulk), on_surface)
+        for piece in range(len(layout.pieces)):
+            rates = [Fraction(0)] * count
+            for i, term, place in terms:
+                rates[i] += point.value(term.expression) if piece in place else 0
+            laws = _cancelling(laws, rates)
         quiet = quiet + 1 if len(laws) == before else 0
     rows = [[float(weight / next(filter(None, law))) for weight in law] for law in laws]
     totals = np.array(rows).reshape(-1, count)
@@ -38,8 +45,8 @@ def conserved_totals(model: Model) -> Array:
     return totals
 
 
-def named_totals(model: Model) -> dict[str, Array]:
-    return {total_name(model, weights): weights for weights in conserved_totals(model)}
+def named_totals(model: Model, layout: Layout = PLAIN) -> dict[str, Array]:
+    return {total_name(model, weights): weights for weights in conserved_totals(model, layout)}
 
 
 def total_name(model: Model, weights: Array) -> str:
@@ -84,6 +91,12 @@ class _Point:
             return sum(map(self.value, node.args), Fraction(0))
         if node.is_Mul:
             return math.prod(map(self.value, node.args), start=Fraction(1))
+        if node.func is choice and node.args[0].free_symbols - set(self.model.parameter_symbols):
+            condition, chosen, otherwise = map(self.value, node.args)
+            share = condition if node.args[0].func in TRUTHS else self.value(both(node.args[0], 1))
+            return share * chosen + (1 - share) * otherwise
+        if node.func is choice:
+            return self.value(node.args[1 if self.model.value(node.args[0]) else 2])
         if node.is_Pow:
             base, exponent = self.value(node.base), int(node.exp)
             bits = abs(exponent) * (base.numerator.bit_length() + base.denominator.bit_length())

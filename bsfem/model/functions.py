@@ -22,7 +22,21 @@ def _define(name: str, numeric: Callable[..., Any], *partials: Callable[..., Any
     return FUNCTIONS[name]
 
 
-def _flat(_: sympy.Expr) -> sympy.Expr:
+def _truth(name: str, test: Any) -> Any:
+    """An operator whose value is 1 or 0."""
+
+    def numeric(*operands: Any) -> Any:
+        return 1.0 * test(*operands)
+
+    _define(name, numeric, *[_flat] * test.nin)
+    return FUNCTIONS.pop(name)
+
+
+def _choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    return np.where(condition, chosen, otherwise)[()]
+
+
+def _flat(*_: sympy.Expr) -> sympy.Expr:
     return sympy.S.Zero
 
 
@@ -53,6 +67,14 @@ _define("erf", _erf, lambda x: 2 * exp(-(x**2)) / sqrt(sympy.pi))
 _define("abs", np.abs, sign)
 _define("max", np.maximum, lambda a, b: step(a - b), lambda a, b: step(b - a))
 _define("min", np.minimum, lambda a, b: step(b - a), lambda a, b: step(a - b))
+less, at_most = _truth("<", np.less), _truth("<=", np.less_equal)
+both, either, denial = (
+    _truth("and", np.logical_and),
+    _truth("or", np.logical_or),
+    _truth("not", np.logical_not),
+)
+TRUTHS = (less, at_most, both, either, denial)
+choice: Any = _define("if", _choose, _flat, lambda c, *_: choice(c, 1, 0), lambda c, *_: choice(c, 0, 1))
 
 # Other common spellings, among them those that SymPy prints.
 FUNCTIONS |= {"ln": log, "Heaviside": step} | {n.title(): FUNCTIONS[n] for n in ("abs", "max", "min")}

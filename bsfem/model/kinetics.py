@@ -8,9 +8,11 @@ import numpy as np
 import sympy
 
 from bsfem.arrays import Array
-from bsfem.model.model import Model, Species
-from bsfem.model.parser import POSITION, TIME
+from bsfem.model.functions import choice
+from bsfem.model.model import Model
 from bsfem.model.program import Program
+from bsfem.model.species import Species
+from bsfem.model.symbols import POSITION, TIME, mean_of
 
 
 class Terms:
@@ -22,11 +24,11 @@ class Terms:
     def __init__(
         self,
         expressions: Sequence[sympy.Expr],
-        species: Sequence[Species],
+        symbols: Sequence[sympy.Symbol],
         parameters: Sequence[sympy.Symbol],
     ) -> None:
         self.expressions = list(expressions)
-        self.symbols = [s.symbol for s in species]
+        self.symbols = list(symbols)
         self._inputs = [*parameters, *self.symbols, *POSITION, TIME]
         self._derivatives: list[dict[tuple[int, ...], sympy.Expr]] = [
             {(i,): f for i, f in enumerate(expressions)}
@@ -72,7 +74,12 @@ class Terms:
 
     def nonlinear(self) -> list[int]:
         """The terms that are not linear in the species."""
-        return sorted({i for (i, _), slope in self.derivatives(1).items() if slope.has(*self.symbols)})
+        curved = {i for (i, _), slope in self.derivatives(1).items() if slope.has(*self.symbols)}
+        # A switch has no slope, so it must be looked for.
+        calls = (expression.atoms(sympy.Function) for expression in self.expressions)
+        return sorted(
+            curved | {i for i, found in enumerate(calls) if any(f.has(*self.symbols) for f in found)}
+        )
 
 
 def _derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
@@ -83,6 +90,9 @@ def _derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
     if expression.is_Atom:
         return sympy.S.One if expression == symbol else sympy.S.Zero
     parts, terms = expression.args, []
+    if expression.func is choice:  # The branch that is not taken may have no finite value.
+        branches = [_derivative(part, symbol) for part in parts[1:]]
+        return choice(parts[0], *branches) if any(branch != 0 for branch in branches) else sympy.S.Zero
     for i, part in enumerate(parts):
         if (inner := _derivative(part, symbol)) is sympy.S.Zero:
             continue
@@ -98,18 +108,27 @@ def _derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
 
 
 @lru_cache(maxsize=32)
-def _terms(
-    expressions: tuple[sympy.Expr, ...], species: tuple[Species, ...], *parameters: sympy.Symbol
+def shared_terms(
+    expressions: tuple[sympy.Expr, ...], symbols: tuple[sympy.Symbol, ...], *parameters: sympy.Symbol
 ) -> Terms:
-    return Terms(expressions, species, parameters)
+    """Kept with their derivatives, for the next model that differs only in its parameters' values."""
+    return Terms(expressions, symbols, parameters)
 
 
 def bulk_terms(model: Model) -> Terms:
-    """The bulk reactions, as functions of the bulk species."""
-    return _terms(tuple(s.reaction for s in model.bulk), model.bulk, *model.parameter_symbols)
+    """The bulk reactions, as functions of the bulk species. This and the next ignore the regions."""
+    return _summed(model, [s.reaction for s in model.bulk], model.bulk)
 
 
 def membrane_terms(model: Model) -> Terms:
     """The bulk species' fluxes and then the surface reactions, as functions of all species."""
-    expressions = (*(s.flux for s in model.bulk), *(s.reaction for s in model.surface))
-    return _terms(expressions, model.species, *model.parameter_symbols)
+    return _summed(
+        model, [*(s.flux for s in model.bulk), *(s.reaction for s in model.surface)], model.species
+    )
+
+
+def _summed(model: Model, expressions: Sequence[sympy.Expr], species: Sequence[Species]) -> Terms:
+    """A mean is taken for the value itself, or for 1 if the species is not among the arguments."""
+    means = {mean_of(s.name): s.symbol if s in species else sympy.S.One for s in model.species}
+    local = tuple(expression.xreplace(means) for expression in expressions)
+    return shared_terms(local, tuple(s.symbol for s in species), *model.parameter_symbols)

@@ -13,6 +13,8 @@ _SIGNS = str.maketrans(
     dict.fromkeys("−–—‐‑", "-")
     | dict.fromkeys("×·⋅∙∗•", "*")
     | dict.fromkeys("÷∕⁄", "/")
+    | dict.fromkeys("≤⩽", "<=")
+    | dict.fromkeys("≥⩾", ">=")
     | dict.fromkeys("\u200b\u2060\ufeff", "")
 )
 

@@ -1,14 +1,17 @@
 """Text to SymPy expressions, by a grammar that knows only arithmetic. No text is ever evaluated.
 
+either  = both {"or" both}
+both    = denial {"and" denial}
+denial  = {"not"} sum {("<" | "<=" | ">" | ">=") sum}
 sum     = product {("+" | "-") product}
 product = signed {("*" | "/") signed}
 signed  = {"+" | "-"} atom [("^" | "**") signed]
-atom    = number | name | "x[" digit "]" | function "(" sum {"," sum} ")" | "(" sum ")"
+atom    = number | name | "x[" digit "]" | function "(" either {"," either} ")" | "(" either ")"
 """
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, NoReturn
 
@@ -17,17 +20,15 @@ import sympy
 
 from bsfem import limits
 from bsfem.errors import InputError, excerpt, located, unknown
-from bsfem.model.functions import FUNCTIONS, power
+from bsfem.model.functions import FUNCTIONS, at_most, both, choice, denial, either, less, power
 from bsfem.model.names import NAME, find, plain
-
-# Dummies cannot collide with a declared name.
-POSITION = tuple(sympy.Dummy(f"x[{i}]") for i in range(3))
-TIME = sympy.Dummy("t")
-GROUND = sympy.Dummy("ground")
+from bsfem.model.symbols import AREA, GROUND, POSITION, TIME, VOLUME, integral_of, mean_of
 
 _BUILT_IN = dict(zip("xyz", POSITION, strict=True)) | {"t": TIME, "ground": GROUND, "pi": sympy.pi}
+_BUILT_IN |= {"volume": VOLUME, "area": AREA}
+_AVERAGES = {"mean": mean_of, "integral": integral_of}
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_TOKEN = re.compile(rf"{_NUMBER}|{NAME}|\*\*|\S")
+_TOKEN = re.compile(rf"{_NUMBER}|{NAME}|\*\*|[<>=!]=|&&|\|\||\S")
 _MOST_BITS = 4000
 
 
@@ -45,9 +46,14 @@ def exact(value: Any) -> sympy.Rational:
 class Scope:
     """The names of one model: its symbols, and named terms that are parsed on first use."""
 
-    def __init__(self, symbols: Mapping[str, sympy.Symbol], terms: Mapping[str, tuple[str, object]]) -> None:
+    def __init__(
+        self,
+        symbols: Mapping[str, sympy.Symbol],
+        terms: Mapping[str, tuple[str, object]],
+        species: Sequence[str] = (),
+    ) -> None:
         """`terms` maps a name to the key it stands under, for messages, and to its text."""
-        self.symbols, self.terms = symbols, terms
+        self.symbols, self.terms, self.species = symbols, terms, species
         self.size = 0  # numbers and names read so far, counting a named term at each use
         self.depth = self.deepest = 0
         self._parsed: dict[str, tuple[sympy.Expr, int, int]] = {}
@@ -77,7 +83,7 @@ class Scope:
         if name is None:
             if typed.lower() in ("nan", "inf", "infinity"):
                 raise InputError(f"'{typed}' is not a finite real number.")
-            if typed in FUNCTIONS:
+            if typed in FUNCTIONS or typed in _AVERAGES:
                 raise InputError(f"'{typed}' is a function: write {typed}(...).")
             raise unknown("name", typed, [*known, *(n for n in _BUILT_IN if n not in known)])
         if name in self.terms:
@@ -118,7 +124,7 @@ class _Parser:
         self.at = 0
 
     def whole(self) -> sympy.Expr:
-        expression = self.sum()
+        expression = self.either()
         self.expect("")
         return expression
 
@@ -138,10 +144,51 @@ class _Parser:
             self.at += 1
         elif token == "," and re.search(r"\d,\d", self.text):
             self.fail("a decimal comma is ambiguous; write a decimal point and no thousands separator")
+        elif token in ("==", "!=", "=", "&", "&&", "|", "||"):
+            self.fail(f"unexpected {token!r}; conditions are written with <, <=, >, >=, and, or, not")
         elif re.fullmatch(rf"{_NUMBER}|{NAME}|\(", token):
             self.fail(f"an operator is missing; for a product write {before}*{token}")
         else:
             self.fail(f"unexpected {token!r}" if token else f"{wanted!r} is missing at the end")
+
+    def word(self, keyword: str) -> bool:
+        """Take a keyword, unless the case has declared that name."""
+        return not self.scope.declares(keyword) and bool(self.take(keyword))
+
+    def either(self) -> sympy.Expr:
+        operands = [self.both()]
+        while self.word("or"):
+            operands.append(self.both())
+        return self.joined(either, operands)
+
+    def both(self) -> sympy.Expr:
+        operands = [self.denial()]
+        while self.word("and"):
+            operands.append(self.denial())
+        return self.joined(both, operands)
+
+    def denial(self) -> sympy.Expr:
+        count = 0
+        while self.word("not"):
+            count += 1
+            self.scope.grow(1, count)
+        value, comparisons = self.sum(), []
+        while sign := self.take("<", "<=", ">", ">="):  # A chain such as 0 < x < 1 means both.
+            left, value = value, self.sum()
+            ordered = (left, value) if "<" in sign else (value, left)
+            comparisons.append(self.applied(at_most if "=" in sign else less, *ordered))
+        value = self.joined(both, comparisons or [value])
+        for _ in range(count):
+            value = self.applied(denial, value)
+        return value
+
+    def joined(self, function: Any, operands: list[sympy.Expr]) -> sympy.Expr:
+        """By halves, so that a long list does not become a deep tree."""
+        if (half := len(operands) // 2) == 0:
+            return operands[0]
+        return self.applied(
+            function, self.joined(function, operands[:half]), self.joined(function, operands[half:])
+        )
 
     def sum(self) -> sympy.Expr:
         terms = [self.product()]
@@ -178,7 +225,7 @@ class _Parser:
             self.fail("it ends where a number or a name should follow")
         self.at += 1
         if token == "(":
-            inner = self.sum()
+            inner = self.either()
             self.expect(")")
             return inner
         if re.fullmatch(_NUMBER, token):
@@ -194,15 +241,26 @@ class _Parser:
         return self.scope.lookup(token)
 
     def call(self, name: str) -> sympy.Expr:
+        if name in _AVERAGES:
+            return self.average(name)
         if name not in FUNCTIONS:
-            raise unknown("function", name, [n for n in FUNCTIONS if n.islower()])
-        function, arguments = FUNCTIONS[name], [self.sum()]
+            raise unknown("function", name, [*(n for n in FUNCTIONS if n.islower()), *_AVERAGES])
+        function, arguments = FUNCTIONS[name], [self.either()]
         while self.take(","):
-            arguments.append(self.sum())
+            arguments.append(self.either())
         self.expect(")")
         if len(arguments) not in function.nargs:
             self.fail(f"{name} takes {min(function.nargs)} argument(s), not {len(arguments)}")
+        if function is choice and arguments[0].is_Rational:
+            return arguments[1] if arguments[0] != 0 else arguments[2]
         return self.raised(*arguments) if function is power else self.applied(function, *arguments)
+
+    def average(self, name: str) -> sympy.Expr:
+        argument = self.either()
+        self.expect(")")
+        if not (argument.is_Symbol and argument.name in self.scope.species and not argument.is_Dummy):
+            self.fail(f"{name} takes the name of one species, as in {name}(u)")
+        return _AVERAGES[name](argument.name)
 
     def applied(self, function: Any, *arguments: sympy.Expr) -> sympy.Expr:
         if not all(argument.is_Rational for argument in arguments):

@@ -3,13 +3,21 @@
 import sympy
 from sympy.printing.str import StrPrinter
 
-from bsfem.model.conservation import conserved_totals, total_name
+from bsfem.model.functions import TRUTHS
 from bsfem.model.model import Model
+from bsfem.model.species import BULK, SURFACE, Species
+from bsfem.model.symbols import POSITION
 
 
 class _Printer(StrPrinter):
     def _print_Dummy(self, symbol: sympy.Dummy) -> str:
         return str(symbol.name)
+
+    def _print_Function(self, call: sympy.Function) -> str:
+        if call.func not in TRUTHS:
+            return str(super()._print_Function(call))
+        *left, right = map(self._print, call.args)
+        return f"({' '.join([*left, call.func.__name__, right])})"
 
     def _print_Float(self, number: sympy.Float) -> str:
         return f"{float(number):.12g}"
@@ -30,15 +38,50 @@ def _times(factor: sympy.Expr, operator: str) -> str:
 
 
 def equations(model: Model) -> list[str]:
+    """A line for each species on its own regions, and one for each term that acts on some other region."""
     lines = []
-    for s in model.species:
-        spread = _times(s.diffusion, f"{'Δ' if s.domain == 'bulk' else 'Δ_Γ'}({s.name})")
-        parts = [part for part in (spread, formula(s.reaction)) if part != "0"] or ["0"]
-        lines.append(f"{s.domain + ':':9}d{s.name}/dt = {' + '.join(parts).replace('+ -', '- ')}")
-        if s.domain == "bulk":
-            lines.append(f"{'flux:':9}{_times(s.diffusion, f'd{s.name}/dn')} = {formula(s.flux)}")
+    for species in model.species:
+        name, is_bulk = species.name, species.domain == BULK
+        lines.append(f"{' + '.join(species.regions) + ':':8} d{name}/dt = {_rate(species, None)}")
+        parts = dict.fromkeys(t.region for t in species.of_kind("diffusion", "reaction") if t.region)
+        lines += [
+            f"{'plus:':9}{_rate(species, region)}  {'in' if is_bulk else 'on'} {region}" for region in parts
+        ]
+        fluxes = [(t.region, t.expression) for t in species.of_kind("flux")] or [("", sympy.S.Zero)] * is_bulk
+        for region, flux in fluxes:
+            where = "" if region in ("", SURFACE) else f"  on {region}"
+            lines.append(f"{'flux:':9}{_inflow(species)} = {formula(flux)}{where}")
+        lines += [
+            f"{'fixed:':9}{name} = {formula(t.expression)}  on {t.region}" for t in species.of_kind("fixed")
+        ]
+        if species.velocity:
+            lines.append(f"{'flow:':9}v_{name} = [{', '.join(map(formula, species.velocity))}]")
     return lines
 
 
-def total_names(model: Model) -> list[str]:
-    return [total_name(model, weights) for weights in conserved_totals(model)]
+def _rate(species: Species, region: str | None) -> str:
+    """The right side's terms that are given for one region, or for all."""
+    name, mark = species.name, "" if species.domain == BULK else "_Γ"
+    parts = []
+    for term in (term for term in species.of_kind("diffusion", "reaction") if term.region == region):
+        if term.kind == "reaction":
+            parts.append(formula(term.expression))
+        elif term.expression.has(*POSITION):
+            parts.append(f"∇{mark}·({_times(term.expression, f'∇{mark}({name})')})")
+        else:
+            parts.append(_times(term.expression, f"Δ{mark}({name})"))
+    if species.velocity and region is None:
+        parts.append(f"-∇{mark}·(v_{name}*{name})")
+    text = " + ".join(part for part in parts if part != "0").replace("+ -", "- ") or "0"
+    if species.mixed and region is None:
+        return f"(∫ {text} + ∮ inflow)/volume  (well mixed)"
+    return text
+
+
+def _inflow(species: Species) -> str:
+    """What a flux is equal to."""
+    if species.mixed:
+        return f"inflow of {species.name}"
+    by_region = any(term.region for term in species.of_kind("diffusion"))
+    text = _times(sympy.Symbol("diffusion") if by_region else species.diffusion, f"d{species.name}/dn")
+    return f"{text} - (v_{species.name}·n)*{species.name}" if species.velocity else text

@@ -5,11 +5,14 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from bsfem.files import atomic
 
 COLOURS = "viridis"
+GREY = "#d9d9d9"  # where a species does not live
+ABSENT = ListedColormap([GREY])
 LETTERS_PER_INCH = 9.5  # in a title
 
 

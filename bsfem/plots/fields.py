@@ -1,5 +1,6 @@
-"""Drawing one field: on its surface, in a cut through the bulk, or on a flat map."""
+"""Drawing one field: on its membrane, or on a flat map."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +9,7 @@ from matplotlib.collections import LineCollection
 from bsfem.arrays import Array
 from bsfem.errors import required
 from bsfem.geometry.simplex import Mesh
-from bsfem.plots.canvas import COLOURS, colour_bar, limits
+from bsfem.plots.canvas import COLOURS, GREY, colour_bar, limits
 
 
 class Smooth:
@@ -26,9 +27,16 @@ class Smooth:
 
 
 class SurfaceView:
-    """An off-screen view of a closed surface, seen from `direction`. Use it in a `with` block."""
+    """An off-screen view of a membrane from `direction`, before some grey ones. Use it in a `with` block."""
 
-    def __init__(self, surface: Mesh, direction: Array, pixels: int = 520, colours: str = COLOURS) -> None:
+    def __init__(
+        self,
+        surface: Mesh,
+        direction: Array,
+        pixels: int = 520,
+        colours: str = COLOURS,
+        around: Sequence[Mesh] = (),
+    ) -> None:
         pyvista = required("pyvista")
         from vtkmodules.vtkCommonCore import vtkLogger
 
@@ -36,7 +44,8 @@ class SurfaceView:
         vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_ERROR)
         self._smooth = Smooth(surface)
         fine = self._smooth.mesh
-        shape = pyvista.PolyData.from_regular_faces(fine.points / np.ptp(fine.points), fine.cells)
+        unit = np.ptp(fine.points)
+        shape = pyvista.PolyData.from_regular_faces(fine.points / unit, fine.cells)
         shape["index"] = np.arange(shape.n_points)
         self._shape = shape.clean(tolerance=1e-9).compute_normals(cell_normals=False)
         self._index = np.array(self._shape["index"])
@@ -46,14 +55,18 @@ class SurfaceView:
             self._shape, scalars="field", cmap=colours, show_scalar_bar=False, ambient=0.45, diffuse=0.6
         )
         self._actor.prop.interpolation = "phong"
+        for other in (Smooth(mesh).mesh for mesh in around):
+            grey = pyvista.PolyData.from_regular_faces(other.points / unit, other.cells).clean(tolerance=1e-9)
+            self._plotter.add_mesh(grey, color=GREY, smooth_shading=True, ambient=0.3, opacity=0.6)
         self._plotter.set_background("white")
         self._plotter.add_axes(color="black")
         self._plotter.enable_parallel_projection()
         self._plotter.view_vector(
             direction, viewup=(0, 0, 1) if np.hypot(*direction[:2]) > 0.2 * abs(direction[2]) else (0, 1, 0)
         )
+        everything = np.vstack([fine.points, *(mesh.points for mesh in around)]) / unit
         self._plotter.camera.parallel_scale = (
-            1.12 * np.linalg.norm(self._shape.points - self._shape.center, axis=1).max()
+            1.12 * np.linalg.norm(everything - self._plotter.center, axis=1).max()
         )
 
     def __enter__(self) -> Self:
@@ -78,8 +91,8 @@ class SurfaceView:
 class OutlineView:
     """The boundary of a 2D shape, with the interface of a SurfaceView."""
 
-    def __init__(self, outline: Mesh) -> None:
-        self._smooth = Smooth(outline)
+    def __init__(self, outline: Mesh, around: Sequence[Mesh] = ()) -> None:
+        self._smooth, self._around = Smooth(outline), [Smooth(mesh).mesh for mesh in around]
 
     def __enter__(self) -> Self:
         return self
@@ -89,6 +102,8 @@ class OutlineView:
 
     def draw(self, axes: Any, values: Array, name: str, bounds: tuple[float, float] | None = None) -> None:
         bounds, fine = bounds or limits(values.min(), values.max()), self._smooth.mesh
+        for other in self._around:
+            axes.add_collection(LineCollection(other.points[other.cells, :2], color=GREY, linewidth=3))
         colours = self._smooth(values)[fine.cells].mean(axis=1)
         axes.add_collection(
             LineCollection(
@@ -105,57 +120,22 @@ class OutlineView:
         colour_bar(axes, bounds, name)
 
 
-def view_of(surface: Mesh, values: Array) -> SurfaceView | OutlineView:
+def view_of(surface: Mesh, values: Array, around: Sequence[Mesh] = ()) -> SurfaceView | OutlineView:
     """A view that shows a long shape from its side, and a round one from near the field's maximum."""
     if surface.dimension == 1:
-        return OutlineView(surface)
+        return OutlineView(surface, around)
     offsets = surface.points - surface.points.mean(axis=0)
     offsets /= np.abs(offsets).max()
     spreads, axes = np.linalg.eigh(offsets.T @ offsets)
     peak = offsets[values.argmax()] / np.linalg.norm(offsets[values.argmax()])
     thin = axes[:, 0] * (np.sign(axes[:, 0] @ peak) or 1)
     aside = np.cross(peak, np.eye(3)[np.abs(peak).argmin()])
-    return SurfaceView(surface, thin + 0.45 * peak if spreads[-1] > 1.3 * spreads[0] else peak + 0.9 * aside)
-
-
-def draw_cuts(all_axes: list[Any], mesh: Mesh, fields: dict[str, Array], through: Array | None) -> None:
-    """Cut across the thinnest axis; or, given `through`, in the plane of that point and the z axis."""
-    smooth = Smooth(mesh, 400_000)
-    fine, labels = smooth.mesh, ["x", "y"]
-    points, triangles, values = (
-        fine.points[:, :2],
-        fine.cells,
-        {name: smooth(v) for name, v in fields.items()},
-    )
-    if mesh.dimension == 3:
-        thin = int(np.ptp(mesh.points, axis=0).argmin())
-        frame, labels = np.delete(np.eye(3), thin, axis=0), [x for x in "xyz" if x != "xyz"[thin]]
-        if through is not None:
-            angle = np.arctan2(through[1], through[0])
-            frame, labels = (
-                np.array([[np.cos(angle), np.sin(angle), 0], [0, 0, 1]]),
-                [f"distance along longitude {np.degrees(angle):.0f}°", "z"],
-            )
-        unit, normal = np.ptp(mesh.points), np.cross(*frame)
-        centre = np.average(mesh.points[mesh.corners].mean(axis=1), axis=0, weights=mesh.measures())
-        pyvista = required("pyvista")
-        grid = pyvista.UnstructuredGrid({pyvista.CellType.TETRA: fine.cells}, fine.points / unit)
-        grid.point_data.update(values)
-        cut = grid.slice(normal, origin=centre / unit + 1e-7 * normal, generate_triangles=True)
-        if not cut.n_cells:  # The centre lies between separate cells.
-            cut = grid.slice(
-                normal, origin=mesh.points[mesh.corners[0]].mean(axis=0) / unit, generate_triangles=True
-            )
-        points, triangles, values = (
-            unit * cut.points @ frame.T,
-            cut.regular_faces,
-            {name: cut.point_data[name] for name in fields},
-        )
-    for axes, (name, field) in zip(all_axes, values.items(), strict=True):
-        bounds = limits(field.min(), field.max())
-        axes.tripcolor(*points.T, triangles, field, shading="gouraud", cmap=COLOURS, clim=bounds)
-        axes.set(aspect="equal", xlabel=labels[0], ylabel=labels[1])
-        colour_bar(axes, bounds, name)
+    direction = thin + 0.45 * peak if spreads[-1] > 1.3 * spreads[0] else peak + 0.9 * aside
+    if around:  # A patch is seen from its own side of the cell.
+        outward = surface.points.mean(axis=0) - np.vstack([mesh.points for mesh in around]).mean(axis=0)
+        if np.linalg.norm(outward) > 0.05 * np.ptp(surface.points, axis=0).max():
+            direction = outward / np.linalg.norm(outward) + 0.5 * axes[:, -1] + 0.3 * axes[:, 1]
+    return SurfaceView(surface, direction, around=around)
 
 
 def draw_maps(all_axes: list[Any], sphere: Mesh, fields: dict[str, Array]) -> None:

@@ -1,17 +1,24 @@
 """Pictures and an animation of a run folder."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
+from scipy.spatial import KDTree
 
 from bsfem.arrays import Array
 from bsfem.errors import InputError
 from bsfem.files import atomic, make_folder
+from bsfem.geometry import curved
+from bsfem.geometry.simplex import Mesh
+from bsfem.model.species import SURFACE
 from bsfem.plots.canvas import limits, panels, save
-from bsfem.plots.fields import OutlineView, SurfaceView, draw_cuts, draw_maps, view_of
+from bsfem.plots.cuts import Compartments, draw_cuts, planes
+from bsfem.plots.fields import OutlineView, SurfaceView, draw_maps, view_of
+from bsfem.storage.folder import membrane_picture
 from bsfem.storage.results import Run, as_mesh, open_run
 
 MOST_FRAMES = 60
@@ -33,41 +40,75 @@ def plot(
         raise InputError(f"{folder} holds no frame yet.")
     target = make_folder(run.path / "plots" if out is None else out)
     frame = len(run.times) - 1 if time is None else int(np.abs(run.times - time).argmin())
-    title, is_ball = f"{run.case.title}\nt = {run.times[frame]:g}".strip(), run.case.geometry.shape == "ball"
-    surface, fields = as_mesh(run.surface(frame)), surface_fields(run, frame)
-    first = next(iter(fields.values()))
-
-    figure, axes = panels(len(fields), title)
-    with view_of(surface, first) as view:
-        for panel, (name, values) in zip(axes, fields.items(), strict=True):
-            view.draw(panel, values, name)
-        written = [save(figure, target / "surface.png")]
-        if animation and len(run.times) > 1:
-            written.append(_animate(run, view, next(iter(fields)), target / "animation.gif"))
+    title, written = f"{run.case.title}\nt = {run.times[frame]:g}".strip(), []
+    meshes = {name: as_mesh(run.region(name, frame)) for name in run.regions}
+    dimension = meshes[SURFACE].dimension
+    membranes = {
+        name: membrane_fields(run, name, frame) for name, m in meshes.items() if m.dimension == dimension
+    }
+    membranes = {name: fields for name, fields in membranes.items() if fields}
+    # The animation shows the first species of a membrane, and only then one of the bulk.
+    star = next((name for s in run.case.model.surface for name in s.regions), next(iter(membranes), None))
+    for name, fields in membranes.items():
+        figure, axes = panels(len(fields), title if name == SURFACE else f"{title}, on {name}")
+        shown, values = next(iter(fields.items()))
+        with view_of(meshes[name], values, _rest(meshes, name)) as view:
+            for panel, (species, values) in zip(axes, fields.items(), strict=True):
+                view.draw(panel, values, species)
+            written.append(save(figure, target / membrane_picture(name)))
+            if animation and len(run.times) > 1 and name == star:
+                written.append(_animate(run, view, name, shown, target / "animation.gif"))
+    on_sphere = membranes.get(SURFACE, {}) if run.case.geometry.shape == "ball" else {}
     if run.case.model.bulk:
-        grid = run.bulk(frame)
-        figure, axes = panels(len(run.case.model.bulk), title)
-        inside = {s.name: np.array(grid.point_data[s.name]) for s in run.case.model.bulk}
-        draw_cuts(axes, as_mesh(grid), inside, surface.points[first.argmax()] if is_ball else None)
-        written.append(save(figure, target / "bulk.png"))
-    if is_ball:
-        figure, axes = panels(len(fields), title, columns=2, size=(6.0, 3.1), projection="mollweide")
-        draw_maps(axes, surface, fields)
+        peak = next((meshes[SURFACE].points[values.argmax()] for values in on_sphere.values()), None)
+        inside = {
+            n: (m, dict(run.region(n, frame).point_data))
+            for n, m in meshes.items()
+            if m.dimension > dimension
+        }
+        written.append(_cuts(inside, [s.name for s in run.case.model.bulk], peak, title, target / "bulk.png"))
+    if on_sphere:
+        figure, axes = panels(len(on_sphere), title, columns=2, size=(6.0, 3.1), projection="mollweide")
+        draw_maps(axes, meshes[SURFACE], on_sphere)
         written.append(save(figure, target / "map.png"))
-    return [*written, _history(run, next(iter(fields)), target / "history.png")]
+    return [*written, _history(run, next(iter(on_sphere), None), target / "history.png")]
 
 
-def surface_fields(run: Run, frame: int) -> dict[str, Array]:
-    """The surface species; in a model without any, the bulk species at the surface."""
-    if run.case.model.surface:
-        grid = run.surface(frame)
-        return {s.name: np.array(grid.point_data[s.name]) for s in run.case.model.surface}
-    grid = run.bulk(frame)
-    return {s.name: np.array(grid.point_data[s.name])[as_mesh(grid).boundary[1]] for s in run.case.model.bulk}
+def membrane_fields(run: Run, region: str, frame: int) -> dict[str, Array]:
+    """The species on a membrane; or if it has none, the bulk species that lie beside all of it."""
+    grid = run.region(region, frame)
+    if len(grid.point_data):
+        return {name: np.array(values) for name, values in grid.point_data.items()}
+    fields = {}
+    for species in run.case.model.bulk:
+        points, values = run.field(species.name, frame)
+        gaps, nearest = KDTree(points).query(grid.points)
+        if not gaps.any():
+            fields[species.name] = values[nearest]
+    return fields
 
 
-def _history(run: Run, name: str, path: Path) -> Path:
-    series, names, is_ball = run.table(), run.case.model.names, run.case.geometry.shape == "ball"
+def _rest(meshes: dict[str, Mesh], name: str) -> list[Mesh]:
+    """For a patch, the rest of the largest membrane that it is part of."""
+    own, rests = KDTree(curved.centres(meshes[name])), []
+    for other in (mesh for mesh in meshes.values() if mesh.dimension == meshes[name].dimension):
+        shared = own.query(curved.centres(other))[0] < 1e-9 * np.ptp(other.points)
+        if shared.sum() == own.n < len(shared):
+            rests.append(replace(other, cells=other.cells[~shared]).compact()[0])
+    return sorted(rests, key=lambda mesh: len(mesh.cells))[-1:]
+
+
+def _cuts(compartments: Compartments, names: list[str], peak: Array | None, title: str, path: Path) -> Path:
+    cuts = planes([mesh for mesh, _ in compartments.values()], peak)
+    figure, axes = panels(len(cuts) * len(names), title, columns=4 if len(cuts) == 1 else len(names))
+    for row, plane in enumerate(cuts):
+        draw_cuts(axes[row * len(names) : (row + 1) * len(names)], names, compartments, plane)
+    return save(figure, path)
+
+
+def _history(run: Run, name: str | None, path: Path) -> Path:
+    """With the spectrum of the named species, on a ball."""
+    series, names, is_ball = run.table(), run.case.model.names, name is not None
     figure, axes = panels(2 + is_ball, run.case.title, size=(4.6, 3.6))
     for panel, key, label in zip(
         axes, ("l2", "rate_l2"), ("L2 norm", "L2 norm of the rate of change"), strict=False
@@ -86,10 +127,10 @@ def _history(run: Run, name: str, path: Path) -> Path:
     return save(figure, path)
 
 
-def _animate(run: Run, view: SurfaceView | OutlineView, name: str, path: Path) -> Path:
+def _animate(run: Run, view: SurfaceView | OutlineView, region: str, name: str, path: Path) -> Path:
     """One species, on one colour scale for all times."""
     frames = np.unique(np.linspace(0, len(run.times) - 1, MOST_FRAMES).round().astype(int))
-    values = [surface_fields(run, frame)[name] for frame in frames]
+    values = [membrane_fields(run, region, frame)[name] for frame in frames]
     bounds, images = limits(np.min(values), np.max(values)), []
     for frame, field in zip(frames, values, strict=True):
         figure, (axes,) = panels(1, f"t = {run.times[frame]:g}")

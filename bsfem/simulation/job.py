@@ -65,7 +65,6 @@ class Job(ExitStack):
                 f"stopped by a signal at t = {simulation.state.t:.8g}.{_advice(recorder.folder)}"
             )
         recorder.write_frame()  # An observer may have stopped the run between two frames.
-        recorder.check_resolution()
         return self._finish(recorder, "finished")
 
     def _step(self, recorder: Recorder) -> bool:

@@ -19,15 +19,17 @@ IMPRINT = 2e-3  # of the mean: a shapeless pattern below this is the mesh's own
 class History:
     """The harmonic coefficients at the last steps. Its size is bounded, however long the run."""
 
-    def __init__(self, case: Case, times: Array | None = None, samples: Array | None = None) -> None:
+    def __init__(
+        self, case: Case, diffusivities: Array, times: Array | None = None, samples: Array | None = None
+    ) -> None:
         self.times: deque[float] = deque(() if times is None else times, SAMPLES)
         self.samples: deque[Array] = deque(() if samples is None else samples, SAMPLES)
         # Adaptive steps follow the motion; fixed ones may be far finer than it.
         self.spacing = (
             min((case.output.every or 0) / 8, (case.time.end or 0) / SAMPLES) if case.time.step else 0.0
         )
-        model = case.model
-        fastest = max((model.value(s.diffusion) for s in model.surface or model.bulk), default=0)
+        seen = diffusivities[-len(case.model.surface) :]  # all of them if there is no surface species
+        fastest = seen[seen < np.inf].max(initial=0)
         self.natural_time = case.geometry.lengths.get("radius", 1.0) ** 2 / fastest if fastest else 1.0
 
     def wants(self, t: float) -> bool:

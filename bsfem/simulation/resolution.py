@@ -2,30 +2,35 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from bsfem.analysis.ball import Ball, outside_theory
-from bsfem.analysis.ground import GroundProblem
 from bsfem.analysis.harmonics import sphere_rule
+from bsfem.analysis.scope import outside_theory
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.errors import BsfemError, log
-from bsfem.geometry.mesher import check_size
-from bsfem.geometry.shapes import SHAPES, extent, shape_mesh
+from bsfem.geometry.anatomy import Anatomy
+from bsfem.geometry.building import build
+from bsfem.geometry.description import Geometry
+from bsfem.geometry.levels import of_points
+from bsfem.geometry.shapes import SHAPES
 from bsfem.geometry.simplex import Mesh
+from bsfem.geometry.solids import extent
 from bsfem.model.kinetics import bulk_terms, membrane_terms
 from bsfem.model.model import Model
-from bsfem.model.parser import GROUND, POSITION, TIME
+from bsfem.model.parser import exact
 from bsfem.model.program import Program
+from bsfem.model.species import BULK, SURFACE, Species
+from bsfem.model.symbols import GROUND, POSITION, TIME
+from bsfem.simulation.ground import ball_ground_states
 
 # Cell sizes that give about 0.3%, for degree 3, in units of each length; and the factor for each degree.
 PER_WIDTH, PER_PATTERN, PER_LAYER = 0.55, 3.3, 5.5
 BY_DEGREE = {1: 0.18, 2: 0.55, 3: 1.0}
 MOST_SURFACE_NODES = 12_000  # for a size that the user did not choose
-SMALL_FILE = 5000  # cells; a larger mesh file is taken to be fine enough for linear elements
 
 
 @dataclass(frozen=True)
@@ -35,73 +40,65 @@ class Scales:
     pattern: float  # sqrt(d / self-activation), or the width of the initial data
     layer: float  # sqrt(D / rate) in the bulk
     structured_bulk: bool  # the interior has features of its own
+    fastest_diffusion: float
 
 
-def ball_ground_states(case: Case) -> list[Array]:
-    return _ground_states(case.model, case.geometry.lengths["radius"])
-
-
-@lru_cache(maxsize=4)
-def _ground_states(model: Model, radius: float) -> list[Array]:
-    """Kept, because both the mesh and the initial state ask for them."""
-    return GroundProblem(Ball(Case(model, geometry={"radius": radius}))).states()
-
-
-def resolve(case: Case) -> tuple[dict[str, float], Mesh]:
+def resolve(case: Case) -> tuple[dict[str, float], Anatomy]:
     """The geometry keys that were chosen, as changes to the case, and the mesh. Not collective."""
     geometry = case.geometry
+    chosen: dict[str, Any]
     if geometry.file:
-        from bsfem.geometry.files import read_mesh
-
-        mesh = read_mesh(geometry.file, geometry.scale, geometry.interior_size or geometry.size)
-        degree = geometry.degree or max(mesh.degree, 2 if len(mesh.cells) <= SMALL_FILE else 1)
-        check_size(len(mesh.cells), mesh.dimension, degree)
-        skin = mesh.boundary[0]
-        scales = length_scales(
-            case, skin.points[:: 1 + len(skin.points) // 2000], mesh.points[:: 1 + len(mesh.points) // 2000]
-        )
-        mesh, chosen = mesh.with_degree(degree), {}
+        anatomy = build(geometry)
+        mesh, skin = anatomy.mesh, anatomy.region(SURFACE)
+        model = anatomy.layout.sized(case.model, anatomy.measure)
+        samples = (part.points[:: 1 + len(part.points) // 2000] for part in (skin, mesh))
+        scales, chosen = length_scales(case, model, *samples), {"degree": mesh.degree}
     else:
-        name = geometry.shape or "ball"
-        shape, (width, area, _) = SHAPES[name], extent(name, geometry.lengths)
-        degree = geometry.degree or (2 if geometry.size else 3)
-        directions = sphere_rule(40)[0][:, : shape.dimension]
-        outline = (
-            directions
-            / np.linalg.norm(directions, axis=1, keepdims=True)
-            * shape.half_widths(**geometry.lengths)
-        )
-        outline = np.pad(outline, ((0, 0), (0, 3 - shape.dimension)))
-        scales = length_scales(
-            case, outline, outline * np.random.default_rng(0).random((len(outline), 1)) ** (1 / 3)
-        )
-        # Cells are cheap in 2D.
-        wanted = min(PER_WIDTH * width, PER_PATTERN * scales.pattern, PER_LAYER * scales.layer)
-        wanted *= BY_DEGREE[degree] * (1 if shape.dimension == 3 else 0.4)
-        affordable = (
-            degree * (area / MOST_SURFACE_NODES) ** (1 / 2) if shape.dimension == 3 else degree * area / 1500
-        )
-        # Rounded to a ladder, so that nearby parameter values share one mesh.
-        size = geometry.size or float(
-            f"{width * 2 ** (math.floor(8 * math.log2(max(wanted, affordable) / width)) / 8):.3g}"
-        )
-        fit = BY_DEGREE[degree]
-        interior = 2 * size if size < 2 * fit * scales.layer else min(2 * size, max(size, fit * width / 2))
-        interior = geometry.interior_size or (size if scales.structured_bulk else interior)
-        grading = (
-            geometry.grading
-            or round(min(max(min(interior, width) / (2.5 * fit * scales.layer), 1), 3) * 2) / 2
-        )
-        mesh = shape_mesh(name, geometry.lengths, size, interior, degree, grading)
-        chosen = {"geometry.size": size, "geometry.interior_size": interior, "geometry.grading": grading}
-    _warn(case, mesh, scales, chosen.get("geometry.grading", 1.0))
-    return {"geometry.degree": degree, **chosen}, mesh
+        scales, chosen = _first_guess(case)
+        anatomy = build(replace(geometry, **chosen))
+        anatomy.layout.check(case.model)
+    _warn(case, anatomy.mesh, scales, chosen.get("grading", 1.0))
+    return {f"geometry.{key}": value for key, value in chosen.items()}, anatomy
 
 
-def length_scales(case: Case, outline: Array, inside: Array) -> Scales:
+def _first_guess(case: Case) -> tuple[Scales, dict[str, Any]]:
+    geometry, name = case.geometry, case.geometry.shape or "ball"
+    shape, (width, area, volume) = SHAPES[name], extent(name, geometry.lengths)
+    degree = geometry.degree or (2 if geometry.size else 3)
+    measures = {s.name: exact(volume if s.domain == BULK else area) for s in case.model.species}
+    scales = length_scales(case, case.model.sized(exact(volume), exact(area), measures), *_samples(geometry))
+    fit = BY_DEGREE[degree]
+    wanted = fit * min(PER_WIDTH * width, PER_PATTERN * scales.pattern, PER_LAYER * scales.layer)
+    if shape.dimension == 3:
+        wanted = max(wanted, degree * math.sqrt(area / MOST_SURFACE_NODES))
+    else:  # Cells are cheap in 2D.
+        wanted = max(0.4 * wanted, degree * area / 1500)
+    # Rounded to a ladder, so that nearby parameter values share one mesh.
+    size = geometry.size or float(f"{width * 2 ** (math.floor(8 * math.log2(wanted / width)) / 8):.3g}")
+    interior = 2 * size if size < 2 * fit * scales.layer else min(2 * size, max(size, fit * width / 2))
+    interior = geometry.interior_size or (size if scales.structured_bulk else interior)
+    layers = (
+        min(interior, width) / (2.5 * fit * scales.layer) if shape.round and not geometry.compartments else 1
+    )
+    grading = geometry.grading or round(2 * min(max(layers, 1), 3)) / 2
+    return scales, {"degree": degree, "size": size, "interior_size": interior, "grading": grading}
+
+
+def _samples(geometry: Geometry) -> tuple[Array, Array]:
+    """Points of the ellipsoid with a shape's half-widths: on it, and inside it."""
+    shape = SHAPES[geometry.shape or "ball"]
+    directions = sphere_rule(40)[0][:, : shape.dimension]
+    outline = (
+        directions / np.linalg.norm(directions, axis=1, keepdims=True) * shape.half_widths(**geometry.lengths)
+    )
+    outline = np.pad(outline, ((0, 0), (0, 3 - shape.dimension)))
+    return outline, outline * np.random.default_rng(0).random((len(outline), 1)) ** (1 / 3)
+
+
+def length_scales(case: Case, model: Model, outline: Array, inside: Array) -> Scales:
     """From the kinetics' slopes at the states that a run may visit, and at sample points of the shape."""
-    model, parameters = case.model, list(case.model.parameters.values())
-    b, diffusion = len(model.bulk), np.array([model.value(s.diffusion) for s in model.species])
+    b, parameters = len(model.bulk), list(model.parameters.values())
+    diffusion = np.array([_typical_diffusion(model, s, inside) for s in model.species])
     ground = np.array([1.0 if s.guess is None else model.value(s.guess) for s in model.species])
     if not outside_theory(case):
         with suppress(BsfemError):
@@ -151,13 +148,21 @@ def length_scales(case: Case, outline: Array, inside: Array) -> Scales:
             lengths += [*(0.3 * nudge * np.ptp(values, axis=0) / steepest)[varying]]
             structured |= not is_surface and bool(varying.any())
     return Scales(
-        min((x for x in lengths if x > 0), default=math.inf), min(layers, default=math.inf), structured
+        min((x for x in lengths if x > 0), default=math.inf),
+        min(layers, default=math.inf),
+        structured,
+        diffusion[diffusion < math.inf].max(initial=0),
     )
+
+
+def _typical_diffusion(model: Model, species: Species, points: Array) -> float:
+    values = [np.mean(of_points(model.numeric(t.expression))(points)) for t in species.of_kind("diffusion")]
+    return math.inf if species.mixed else max(float(np.nan_to_num(min(values, default=0.0))), 0.0)
 
 
 def _warn(case: Case, mesh: Mesh, scales: Scales, grading: float) -> None:
     model, size = case.model, float(mesh.boundary[0].edge_lengths().mean())
-    if max(model.value(s.diffusion) for s in model.species) * (case.output.every or 0) > 1e13 * size**2:
+    if scales.fastest_diffusion * (case.output.every or 0) > 1e13 * size**2:
         log.warning(
             f"diffusion is so fast for cells of size {size:.2g} that rounding will slow the run. "
             "Is the mesh in metres and the model in micrometres? Then set geometry.scale = 1e6."
@@ -173,6 +178,7 @@ def _warn(case: Case, mesh: Mesh, scales: Scales, grading: float) -> None:
                 "or a higher geometry.degree."
             )
     if mesh.dimension == 2 and (
-        model.depends_on(POSITION[2]) or any(s.initial.has(POSITION[2]) for s in model.species)
+        model.depends_on(POSITION[2])
+        or any(s.initial.has(POSITION[2]) or s.velocity[2:] not in ((), (0,)) for s in model.species)
     ):
         log.warning("the case uses the third coordinate, which is 0 on a 2D shape.")

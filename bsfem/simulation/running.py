@@ -14,7 +14,8 @@ from bsfem.parallel import Comm, joined
 from bsfem.simulation.initial import Initial
 from bsfem.simulation.job import Job, Observer
 from bsfem.simulation.recording import Recorder
-from bsfem.simulation.simulation import Simulation, meshed, runnable
+from bsfem.simulation.setup import Setup, meshed, runnable
+from bsfem.simulation.simulation import Simulation
 from bsfem.storage.checkpoint import Checkpoint
 from bsfem.storage.folder import RunFolder
 
@@ -37,7 +38,9 @@ def run(
     comm = joined(comm)
     with Job(comm, observers, progress) as job:
         asked = runnable(case)
-        folder = job.hold(lambda: None if out is None else RunFolder.create(Path(out), overwrite))
+        folder = job.hold(
+            lambda: None if out is None else RunFolder.create(Path(out), overwrite, asked.geometry.regions)
+        )
         # An empty folder is made resumable at once; an earlier run is kept until this one is sound.
         replacing = folder.do(lambda held: held.held_a_run, share=True)
         early = not replacing and initial is None
@@ -45,20 +48,21 @@ def run(
             if early:
                 folder.do(lambda held: held.begin(asked.to_toml()))
             with job.setting_up(folder, asked.to_toml()) if early else nullcontext():
-                resolved, mesh = meshed(asked, comm)
+                setup = meshed(asked, comm)
             if early:
-                folder.do(lambda held: held.save(Checkpoint(resolved.to_toml(), mesh)) if mesh else None)
-            simulation = Simulation._on_mesh(resolved, mesh, comm)
-            simulation._start(initial)
+                folder.do(
+                    lambda held: (
+                        held.save(Checkpoint(setup.case.to_toml(), setup.anatomy)) if setup.anatomy else None
+                    )
+                )
+            simulation = Simulation(setup, initial=initial, comm=comm)
         except BsfemError as error:
             if not (early and isinstance(error, Interrupted)):
                 folder.do(RunFolder.abandon)
             raise
         if replacing:
             folder.do(RunFolder.clear)
-        recorder = Recorder(simulation, folder)
-        recorder.open()
-        return job.carry_out(recorder)
+        return job.carry_out(Recorder(simulation, folder, None))
 
 
 def resume(
@@ -78,28 +82,30 @@ def resume(
         held = job.hold(lambda: RunFolder.reopen(Path(folder)))
         checkpoint = held.do(RunFolder.latest)
         text = held.do(lambda root: checkpoint.case if checkpoint else root.starting_case(), share=True) or ""
-        # A run that was killed in its set-up has no state yet, and may have no mesh.
-        has_mesh, has_state = comm.bcast((bool(checkpoint), bool(checkpoint and checkpoint.progress)))
         with located(folder):
             case = runnable(_changed(Case.from_tables(read_tables(text.encode())), changes or {}))
-        with job.setting_up(held, case.to_toml()):
-            case, mesh = (case, checkpoint.mesh if checkpoint else None) if has_mesh else meshed(case, comm)
-        simulation = Simulation._on_mesh(case, mesh, comm)
-        recorder = Recorder(simulation, held)
-        if has_state:
-            recorder.restore(checkpoint)
+        # A run that was killed in its set-up has no state yet, and may have no mesh.
+        saved = checkpoint if checkpoint and checkpoint.progress else None
+        if comm.bcast(checkpoint is not None):
+            setup = Setup(case, checkpoint.anatomy if checkpoint else None, saved)
         else:
-            simulation._start(None)
+            with job.setting_up(held, case.to_toml()):
+                setup = meshed(case, comm)
+        simulation = Simulation(setup, comm=comm)
         if (case.time.end or 0) < (t := simulation.state.t) * (1 - 1e-12):
             raise InputError(f"time.end = {case.time.end:g} lies before the checkpoint, at t = {t:g}.")
-        recorder.open()
-        return job.carry_out(recorder)
+        return job.carry_out(Recorder(simulation, held, saved))
 
 
 def _changed(before: Case, changes: Mapping[str, Any]) -> Case:
     case = before.set(changes)
-    fixed = [key for key in changes if key.endswith((".initial", ".noise", ".guess")) or key == "time.seed"]
-    if case.geometry != before.geometry or case.model.names != before.model.names:
+    fixed = [
+        key
+        for key in changes
+        if key.endswith((".initial", ".noise", ".guess")) or key.startswith(("time.seed", "totals."))
+    ]
+    homes = [[(s.name, s.regions, s.mixed) for s in each.model.species] for each in (case, before)]
+    if case.geometry != before.geometry or homes[0] != homes[1]:
         raise InputError("a resumed run keeps its mesh and its species. Start a new run to change them.")
     if case.output.mode != before.output.mode or fixed:
         raise InputError(

@@ -1,48 +1,29 @@
 """A case on its mesh, as an iterator over states."""
 
 from collections.abc import Iterator
-from fractions import Fraction
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bsfem.analysis.dispersion import Linearisation
 from bsfem.analysis.reduction import Eigenmode
 from bsfem.arrays import Array
-from bsfem.case.case import Case
-from bsfem.case.loading import CaseLike, load
+from bsfem.case.loading import CaseLike
 from bsfem.errors import ComputationError, InputError, located
 from bsfem.geometry.simplex import Mesh
-from bsfem.parallel import Comm, joined, on_root
-from bsfem.simulation.initial import Initial, ball_and_ground, initial_values
-from bsfem.simulation.resolution import resolve
-from bsfem.stepping.control import adaptive_steps, error_floors, exact_time, fixed_steps
+from bsfem.parallel import Comm, joined
+from bsfem.simulation import saving
+from bsfem.simulation.ground import ball_and_ground
+from bsfem.simulation.initial import Initial, initial_state
+from bsfem.simulation.setup import Setup, meshed, runnable
+from bsfem.stepping.control import adaptive_steps, exact_time, fixed_steps
 from bsfem.stepping.schemes import SCHEMES
 from bsfem.stepping.state import State
 from bsfem.stepping.stepper import Stepper
 
 if TYPE_CHECKING:
     from bsfem.fem.projection import HarmonicProjection, ModeProjection
-
-
-def runnable(case: CaseLike) -> Case:
-    """The case with its time settings' defaults written in."""
-    case = load(case)
-    if case.time.end is None:
-        raise InputError("time.end is missing: a simulation needs an end time.")
-    changes: dict[str, Any] = {
-        "time.scheme": case.time.scheme,
-        "time.seed": case.time.seed,
-        "output.every": case.output.every,
-    }
-    return case.set(changes if case.time.step else changes | {"time.tolerance": case.time.tolerance})
-
-
-def meshed(case: Case, comm: Comm) -> tuple[Case, Mesh | None]:
-    """The case with its mesh settings written in, and on rank 0 the mesh. Collective."""
-    choices, mesh = on_root(comm, lambda: resolve(case), share=False) or (None, None)
-    return case.set(comm.bcast(choices)), mesh
 
 
 class Simulation:
@@ -52,36 +33,28 @@ class Simulation:
     values by a function of a species' name and an array of points; the case's noise is still added.
     """
 
-    def __init__(self, case: CaseLike, *, initial: Initial | None = None, comm: Comm | None = None) -> None:
-        comm = joined(comm)
-        self._set_up(*meshed(runnable(case), comm), comm)
-        self._start(initial)
+    def __init__(
+        self, case: CaseLike | Setup, *, initial: Initial | None = None, comm: Comm | None = None
+    ) -> None:
+        self.comm = comm = joined(comm)
+        from bsfem.fem.discretisation import discretise
+        from bsfem.fem.measures import Measures
 
-    @classmethod
-    def _on_mesh(cls, case: Case, mesh: Mesh | None, comm: Comm) -> "Simulation":
-        """One that has no state yet."""
-        simulation = cls.__new__(cls)
-        simulation._set_up(case, mesh, comm)
-        return simulation
-
-    def _set_up(self, case: Case, mesh: Mesh | None, comm: Comm) -> None:
-        from bsfem.fem.linear import Solvers
-        from bsfem.fem.spaces import Domain
-        from bsfem.fem.system import System
-
-        self.case, self.comm, self.mesh = case, comm, mesh
-        self.system = System(case.model, Domain(comm, mesh))
-        # A solve gives a step's change, not the state, so its error only has to stay below the step's own.
-        self.solvers = Solvers(
-            self.system, case.solver, 1e-8 if case.time.step else min(case.time.tolerance, 1e-4)
-        )
-
-    def _start(self, initial: Initial | None) -> None:
-        y = initial_values(self.case, self.solvers, initial)
-        rate = self.solvers.mass_solve(self.system.right_side(y, 0.0))
-        self.state = State(Fraction(0), y, rate, error_floors(self.system.sizes(y)[0]))
+        setup = case if isinstance(case, Setup) else meshed(runnable(case), comm)
+        self.case, self.anatomy = setup.case, setup.anatomy
+        self.solvers = discretise(self.case, self.anatomy, comm)
+        self.system, self.measures = self.solvers.system, Measures(self.solvers.system)
+        if comm.bcast(setup.checkpoint is not None):
+            self.state = saving.restored(self.system, setup.checkpoint)
+        else:
+            self.state = initial_state(self.case, self.solvers, initial)
         if self.case.output.mode is not None:
             self.mode()  # A mode that the theory cannot give is bad input, and should fail now.
+
+    @property
+    def mesh(self) -> Mesh | None:
+        """On rank 0."""
+        return self.anatomy.mesh if self.anatomy else None
 
     def __iter__(self) -> Iterator[State]:
         """Goes on from `state`, which is always the last good one."""
@@ -103,46 +76,26 @@ class Simulation:
 
     def statistics(self) -> dict[str, dict[str, float]]:
         """By species: nodal min and max; mean, std, integral; L2 norms of it and of its rate."""
-        system, state = self.system, self.state
-        measures = np.array([space.measure for space in system.spaces])
-        extremes = [
-            [np.max(sign * part, initial=-np.inf) for part in system.split(state.y)] for sign in (-1, 1)
-        ]
-        lowest, highest = system.largest(np.array(extremes))
-        integrals = system.integrals(state.y)
-        means = integrals / measures
-        variances = system.squares(state.y - np.repeat(means, np.diff(system.starts))) / measures
-        columns = {
-            "min": -lowest,
-            "max": highest,
-            "mean": means,
-            "std": np.sqrt(variances),
-            "integral": integrals,
-            "l2": np.sqrt(measures * (variances + means**2)),
-            "rate_l2": np.sqrt(system.squares(state.rate)),
-        }
-        return {
-            name: {key: float(column[i]) for key, column in columns.items()}
-            for i, name in enumerate(self.case.model.names)
-        }
+        return self.measures.statistics(self.state.y, self.state.rate)
 
     def fields(self) -> dict[str, tuple[Array, Array]]:
         """On rank 0, the points and the values of each species; an empty dictionary on the other ranks."""
-        bulk, surface = self.system.gather(self.state.y)
-        if self.mesh is None:
-            return {}
-        points = [self.mesh.points] * len(bulk) + [self.mesh.boundary[0].points] * len(surface)
-        return dict(zip(self.case.model.names, zip(points, [*bulk, *surface], strict=True), strict=True))
+        gathered, fields = self.system.gather(self.state.y), {}
+        for species, values in zip(self.case.model.species, gathered, strict=True):
+            if self.anatomy:
+                points = self.anatomy.part(self.anatomy.layout.home(species))[0].points
+                fields[species.name] = points, np.resize(values, len(points))
+        return fields
 
-    def harmonics(self) -> dict[str, Array]:
-        """On a ball, each surface species' real harmonic coefficients to degree 12; elsewhere, nothing."""
+    def harmonics(self, state: State | None = None) -> dict[str, Array]:
+        """On a ball, the real harmonic coefficients to degree 12 of each species on its surface."""
         if self.case.geometry.shape != "ball":
             return {}
-        return dict(zip(self._harmonics.names, self._harmonics(self.state.y), strict=True))
+        return self._harmonics((state or self.state).y)
 
-    def mode(self) -> Array:
+    def mode(self, state: State | None = None) -> Array:
         """The real coefficients of the leading eigenmode of the degree `output.mode`, by its adjoint."""
-        return self._mode(self.state.y)
+        return self._mode((state or self.state).y)
 
     @cached_property
     def _harmonics(self) -> "HarmonicProjection":
@@ -157,5 +110,6 @@ class Simulation:
         if (l := self.case.output.mode) is None:
             raise InputError("output.mode is missing: it names the degree to project on.")
         with located("output.mode"):
-            linear = Linearisation(*ball_and_ground(self.case, self.system))
-        return ModeProjection(self.system, Eigenmode(linear, l, next(iter(linear.roots(l)), 0j)))
+            linear = Linearisation(*ball_and_ground(self.case, self.comm))
+        mode = Eigenmode(linear, l, next(iter(linear.roots(l)), 0j))
+        return ModeProjection(self.system, mode)

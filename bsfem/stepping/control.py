@@ -9,8 +9,9 @@ import numpy as np
 
 from bsfem.arrays import Array
 from bsfem.errors import ComputationError, OutOfMemory, log
+from bsfem.stepping.protocol import Anchor
 from bsfem.stepping.state import State
-from bsfem.stepping.stepper import Anchor, Step, Stepper
+from bsfem.stepping.stepper import Step, Stepper
 
 PATIENCE = 8  # steps that cost about as much as one factorisation
 ROUNDING = 1e-11  # a relative error that no step is asked to beat
@@ -200,6 +201,6 @@ def _failure(
         cause += f"; {terms[0]} has no finite value"
         remedy = "guarding its roots, logarithms and divisions, as in sqrt(max(u, 0)); or " + remedy
     return ComputationError(
-        f"at t = {state.t:.8g}, in the species {system.model.names[worst]} (rms {size[worst]:.3g}): {cause}. "
+        f"at t = {state.t:.8g}, in the species {system.names[worst]} (rms {size[worst]:.3g}): {cause}. "
         f"Try {remedy}."
     )

@@ -2,20 +2,13 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bsfem.arrays import Array
-from bsfem.model.conservation import named_totals
-from bsfem.model.parser import TIME
+from bsfem.stepping.protocol import Anchor, Solver, Solvers
 from bsfem.stepping.schemes import Scheme
 from bsfem.stepping.totals import Totals
-
-if TYPE_CHECKING:
-    from bsfem.fem.linear import Solver, Solvers
-
-type Anchor = tuple[Array, float]  # the state and time at which W was taken
 
 
 @dataclass(frozen=True)
@@ -34,15 +27,13 @@ class Stepper:
     W instead: the one that is held for its size, or if there is none, the one at the anchor.
     """
 
-    def __init__(self, solvers: "Solvers", scheme: Scheme) -> None:
+    def __init__(self, solvers: Solvers, scheme: Scheme) -> None:
         self.solvers, self.system, self.scheme = solvers, solvers.system, scheme
-        self.forced = self.system.model.depends_on(TIME)
-        self.constant_jacobian = self.system.linear and not self.forced
+        self.constant_jacobian = self.system.linear and not self.system.forced
         # With its exchange explicit, a split scheme does not conserve.
-        self.totals = Totals(self.system, {} if scheme.split else named_totals(self.system.model))
+        self.totals = Totals(self.system, {} if scheme.split else self.system.totals)
         self.steps_since_setup = 0
         self._origin: Anchor = np.zeros(self.system.size), 0.0  # the Jacobian here is the linear terms
-        self._linear_slopes = self.system.slopes(*self._origin)
         self._held: dict[tuple[Fraction, bool], tuple[Solver, Anchor]] = {}
 
     def holds(self, h: Fraction, whole: bool) -> bool:
@@ -55,8 +46,7 @@ class Stepper:
         """The fastest rate in what W leaves to the explicit part."""
         if self.constant_jacobian:
             return 0.0
-        implicit = self.system.slopes(*anchor) if anchor else self._linear_slopes
-        return self.system.fastest_rate(y, t, implicit, self.scheme.split)
+        return self.system.fastest_rate(y, t, anchor or self._origin, self.scheme.split)
 
     def forget(self, h: Fraction) -> None:
         """Take the Jacobian afresh at the next step of this size."""
@@ -74,14 +64,12 @@ class Stepper:
             anchor = y, t
         solve = self._solver(size, None if self.constant_jacobian else anchor)
         a, c, m, e = tableau.transformed
-        drift = system.time_derivative(y, t) if self.forced and tableau.order > 1 else None
+        drift = system.time_derivative(y, t) if system.forced and tableau.order > 1 else None
         k, defects = np.empty((len(m), len(y))), np.zeros(len(system.names))
         for i in range(len(m)):
             memory = (c[i, :i] / h) @ k[:i]
-            forcing = None if drift is None else sum(tableau.gamma[i]) * h * drift
-            k[i] = solve(
-                system.right_side(y + a[i, :i] @ k[:i], t + sum(tableau.alpha[i]) * h, memory, forcing)
-            )
+            right = system.right_side(y + a[i, :i] @ k[:i], t + sum(tableau.alpha[i]) * h, memory)
+            k[i] = solve(right if drift is None else right + sum(tableau.gamma[i]) * h * drift)
             if self.totals.names:
                 defects += np.abs(h * tableau.weights[i] * solve.defects())
         change = m @ k
@@ -90,7 +78,7 @@ class Stepper:
         # The last stage's equation is M rate = F linearised about that stage, which is the new state.
         return Step(change, e @ k, k[-1] / (h * tableau.gamma[0][0]) - memory, *correction)
 
-    def _solver(self, h: Fraction, anchor: Anchor | None) -> "Solver":
+    def _solver(self, h: Fraction, anchor: Anchor | None) -> Solver:
         key = h, anchor is not None
         if key not in self._held:
             while len(self._held) >= self.solvers.capacity:

@@ -1,12 +1,12 @@
 """Keeping conserved totals to the last digit, without hiding a real leak."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from bsfem.arrays import Array
 from bsfem.errors import log
+from bsfem.stepping.protocol import System
 
 ROUNDING = 1000 * np.finfo(float).eps  # of a sum over a row of the matrix, with room for pivot growth
 
@@ -14,7 +14,7 @@ ROUNDING = 1000 * np.finfo(float).eps  # of a sum over a row of the matrix, with
 class Totals:
     """The totals of one system, each a row of weights on the species' integrals. Collective."""
 
-    def __init__(self, system: Any, laws: Mapping[str, Array]) -> None:
+    def __init__(self, system: System, laws: Mapping[str, Array]) -> None:
         self.system, self.names = system, list(laws)
         self.laws = np.array(list(laws.values())).reshape(len(laws), len(system.names))
         self._warned: set[str] = set()

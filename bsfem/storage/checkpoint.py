@@ -1,7 +1,7 @@
 """The checkpoint file: a NumPy zip archive with no pickle. The zip's checksums reveal damage."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -9,9 +9,11 @@ import numpy as np
 
 from bsfem.arrays import Array
 from bsfem.errors import InputError
+from bsfem.geometry.anatomy import Anatomy, marked
 from bsfem.geometry.simplex import Mesh
+from bsfem.model.layout import Layout, Piece
 
-VERSION = 1
+VERSION = 2
 
 
 class Damaged(InputError):
@@ -20,26 +22,29 @@ class Damaged(InputError):
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The case as TOML, and the mesh. `progress` and `arrays` are empty until there is an initial state.
+    """The case as TOML, and the mesh with its regions. Before the initial state, the rest is empty.
 
     Fields are in the order of the mesh's points, so any number of ranks can read them.
     """
 
     case: str
-    mesh: Mesh
+    anatomy: Anatomy
     progress: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, Array] = field(default_factory=dict)
 
     def write(self, stream: BinaryIO) -> None:
-        mesh = self.mesh
+        mesh, layout = self.anatomy.mesh, [asdict(piece) for piece in self.anatomy.layout.pieces]
         header = {"version": VERSION, "case": self.case, "dimension": mesh.dimension, "degree": mesh.degree}
-        text = np.frombuffer(json.dumps(header | {"progress": self.progress}).encode(), dtype=np.uint8)
+        text = np.frombuffer(
+            json.dumps(header | {"layout": layout, "progress": self.progress}).encode(), dtype=np.uint8
+        )
         np.savez(
             stream,
             allow_pickle=False,
             header=text,
             points=mesh.points,
             cells=mesh.cells.astype(np.int32),
+            pieces=self.anatomy.pieces,
             **self.arrays,
         )
 
@@ -55,23 +60,29 @@ def read_checkpoint(path: Path) -> Checkpoint:
         mesh = Mesh(
             arrays.pop("points"), arrays.pop("cells").astype(np.int64), header["dimension"], header["degree"]
         )
-        needed = {
-            "floors",
-            "times",
-            "history",
-            "history_times",
-            "y_bulk",
-            "y_surface",
-            "rate_bulk",
-            "rate_surface",
-        }
-        if header["progress"] and not needed <= arrays.keys():
-            raise ValueError("arrays are missing")
-        return Checkpoint(header["case"], mesh, header["progress"], arrays)
+        if header["version"] == 1:
+            anatomy, arrays = marked(mesh), _by_species(arrays)
+        else:
+            pieces = (Piece(tuple(piece["sides"]), tuple(piece["membranes"])) for piece in header["layout"])
+            anatomy = Anatomy(mesh, Layout(tuple(pieces)), arrays.pop("pieces"))
+        if header["progress"]:
+            fields = {f"{name}_{i}" for name in ("y", "rate") for i in range(len(arrays["floors"]))}
+            if not {"times", "history", "history_times", *fields} <= arrays.keys():
+                raise ValueError("arrays are missing")
+        return Checkpoint(header["case"], anatomy, header["progress"], arrays)
     except InputError:
         raise
     except Exception as error:  # zipfile and NumPy fail in many ways on a damaged file
         raise Damaged(f"the checkpoint {path} is damaged ({type(error).__name__})") from None
+
+
+def _by_species(arrays: dict[str, Array]) -> dict[str, Array]:
+    """Version 1 has two regions, and an array for each with a row for each of its species."""
+    arrays = dict(arrays)
+    for name in (name for name in ("y", "rate", "anchor") if f"{name}_bulk" in arrays):
+        rows = [*arrays.pop(f"{name}_bulk"), *arrays.pop(f"{name}_surface")]
+        arrays |= {f"{name}_{i}": row for i, row in enumerate(rows)}
+    return arrays
 
 
 def check_version(found: object, newest: int, path: Path) -> None:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -10,10 +11,12 @@ from typing import Any, BinaryIO, Self
 from bsfem.errors import InputError, log
 from bsfem.files import PARTIAL, atomic, json_text, lock, make_folder, write_text, writing
 from bsfem.geometry.simplex import Mesh
+from bsfem.model.names import NAME
+from bsfem.model.species import BULK, SURFACE
 from bsfem.storage.checkpoint import Checkpoint, Damaged, check_version, read_checkpoint
 from bsfem.storage.series import TABLES, Rows, Series, frames_of
 
-VERSION = 1
+VERSION = 2
 SUMMARY, CASE, LOCK = "summary.json", "resolved.toml", ".lock"
 CHECKPOINTS = ("checkpoint.npz", "checkpoint-previous.npz")
 PICTURES = ("surface.png", "bulk.png", "map.png", "history.png", "animation.gif")
@@ -30,15 +33,25 @@ def read_summary(path: Path) -> dict[str, Any] | None:
     return dict(summary)
 
 
+def regions_of(summary: Mapping[str, Any]) -> list[str]:
+    """Format 1 does not list its two. Only plain names count, since they go into the names of files."""
+    return [name for name in summary.get("regions", (BULK, SURFACE)) if re.fullmatch(NAME, str(name))]
+
+
+def membrane_picture(region: str) -> str:
+    return "surface.png" if region == SURFACE else f"membrane-{region}.png"
+
+
 class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path, self.held_a_run = path, False
+        self._regions = [BULK, SURFACE]  # of the run that the folder holds
         self._lock: BinaryIO | None = None
         self._series: Series | None = None
         self._keep_previous = False
 
     @classmethod
-    def create(cls, path: Path, overwrite: bool) -> Self:
+    def create(cls, path: Path, overwrite: bool, regions: Sequence[str]) -> Self:
         """Lock a folder for a new run. Nothing in it is touched yet."""
         folder = cls(make_folder(path))._locked()
         try:
@@ -48,8 +61,10 @@ class RunFolder:
                     f"{path} already holds a run. Go on with `bsfem resume {path}`, "
                     "replace it with --overwrite, or choose another --out."
                 )
-            clashes = [file for file in folder._own_files() if file.suffix != PARTIAL]
-            if clashes and not folder.held_a_run:
+            ours = set(folder._files(folder._regions) if folder.held_a_run else ())
+            if clashes := [
+                file for file in folder._files(regions) if file.suffix != PARTIAL and file not in ours
+            ]:
                 raise InputError(
                     f"{clashes[0]} was not written by bsfem, and would be lost. Choose another --out."
                 )
@@ -60,9 +75,10 @@ class RunFolder:
 
     @classmethod
     def reopen(cls, path: Path) -> Self:
-        if not cls(path)._is_ours():
+        if not (folder := cls(path))._is_ours():
             raise InputError(f"{path} holds no run to resume. Start one with `bsfem run`.")
-        return cls(make_folder(path))._locked()
+        make_folder(path)
+        return folder._locked()
 
     def release(self) -> None:
         if self._lock:
@@ -83,7 +99,7 @@ class RunFolder:
     def clear(self) -> None:
         """Delete what bsfem wrote, and nothing else. The summary, our mark on the folder, goes last."""
         with writing(self.path):
-            for file in self._own_files():
+            for file in self._files(self._regions):
                 file.unlink()
         for name in ("fields", "plots"):
             with suppress(OSError):
@@ -136,10 +152,11 @@ class RunFolder:
         self, case: str, regions: Mapping[str, Mesh], times: Sequence[float], sample: Rows
     ) -> Series:
         """Mark the run as running, and take up its series after the frames at `times`."""
-        self.write_summary({"status": "running"})
+        self._regions = list(regions)
+        self.write_summary({"status": "running", "regions": {name: {} for name in regions}})
         write_text(self.path / CASE, case)
         with writing(self.path):
-            for file in self._own_files():
+            for file in self._files(self._regions):
                 if file.suffix == PARTIAL:
                     file.unlink()
         self._series = Series(self.path, regions, times, sample)
@@ -153,22 +170,21 @@ class RunFolder:
         return self
 
     def _is_ours(self) -> bool:
-        if read_summary(self.path) is not None:
+        """It also learns the run's regions."""
+        if (summary := read_summary(self.path)) is not None:
+            self._regions = list(dict.fromkeys([BULK, SURFACE, *regions_of(summary)]))
             return True
         with suppress(InputError):
-            return bool(RunFolder(self.path).latest())
+            if checkpoint := RunFolder(self.path).latest():
+                self._regions = checkpoint.anatomy.layout.regions
+                return True
         return False
 
-    def _own_files(self) -> Iterator[Path]:
-        names = [
-            "bulk.pvd",
-            "surface.pvd",
-            *(f"{name}.csv" for name in TABLES),
-            *CHECKPOINTS[::-1],
-            CASE,
-            SUMMARY,
-        ]
-        names = [*(f"plots/{name}" for name in PICTURES), *names]
-        frames = (file for region in ("bulk", "surface") for _, file in frames_of(self.path, region))
+    def _files(self, regions: Sequence[str]) -> Iterator[Path]:
+        """Those that a run with these regions would write, and that exist."""
+        pictures = [*PICTURES, *(membrane_picture(region) for region in regions if region != SURFACE)]
+        names = [f"plots/{name}" for name in pictures] + [f"{region}.pvd" for region in regions]
+        names += [*(f"{name}.csv" for name in TABLES), *CHECKPOINTS[::-1], CASE, SUMMARY]
+        frames = (file for region in regions for _, file in frames_of(self.path, region))
         named = (self.path / (name + ending) for name in names for ending in (PARTIAL, ""))
         return (file for file in [*frames, *named] if file.is_file())

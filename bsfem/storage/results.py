@@ -12,8 +12,9 @@ from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.case.loading import load
 from bsfem.errors import InputError, log, required, unknown
-from bsfem.geometry.simplex import Mesh
-from bsfem.storage.folder import CASE, read_summary
+from bsfem.geometry.simplex import Mesh, unique_rows
+from bsfem.model.species import BULK, SURFACE
+from bsfem.storage.folder import CASE, read_summary, regions_of
 from bsfem.storage.series import TABLES, frame_file
 from bsfem.storage.tables import read_table
 from bsfem.storage.vtk import CELL_TYPES
@@ -66,30 +67,40 @@ class Run:
         )
         return np.hstack([((-1) ** np.arange(l + 1) * upper.conj())[:, :0:-1], upper])
 
+    @property
+    def regions(self) -> list[str]:
+        return regions_of(self.summary)
+
     def bulk(self, frame: int = -1) -> Any:
-        """A pyvista mesh with the bulk species as point data."""
-        return self._frame("bulk", frame)
+        return self.region(BULK, frame)
 
     def surface(self, frame: int = -1) -> Any:
-        return self._frame("surface", frame)
+        return self.region(SURFACE, frame)
 
     def values(self, species: str, frame: int = -1) -> Array:
         """A species at its `points`."""
-        return np.array(self._frame(self._domain(species), frame).point_data[species])
+        return self.field(species, frame)[1]
 
     def points(self, species: str) -> Array:
-        return np.array(self._frame(self._domain(species), 0).points)
+        return self.field(species, 0)[0]
 
-    def _domain(self, species: str) -> str:
-        domains = {s.name: s.domain for s in self.case.model.species}
-        if species not in domains:
-            raise unknown("species", species, domains)
-        return domains[species]
+    def field(self, species: str, frame: int) -> tuple[Array, Array]:
+        """The points and values of a species over all its regions, with the nodes that they share once."""
+        homes = {s.name: s.regions for s in self.case.model.species}
+        if species not in homes:
+            raise unknown("species", species, homes)
+        grids = [self.region(name, frame) for name in homes[species]]
+        points = np.vstack([grid.points for grid in grids])
+        first = np.sort(unique_rows(points)[0]) if len(grids) > 1 else slice(None)
+        return np.array(points[first]), np.concatenate([grid.point_data[species] for grid in grids])[first]
 
-    def _frame(self, domain: str, frame: int) -> Any:
+    def region(self, name: str, frame: int = -1) -> Any:
+        """A pyvista mesh, with the species that live on all of it as point data."""
+        if name not in self.regions:
+            raise unknown("region", name, self.regions)
         if not -len(self.times) <= frame < len(self.times):
             raise InputError(f"{self.path} has {len(self.times)} frames, so there is no frame {frame}.")
-        path = self.path / frame_file(domain, list(self._frames)[frame])
+        path = self.path / frame_file(name, list(self._frames)[frame])
         grid = required("pyvista").read(path) if path.exists() else None
         if grid is None or not grid.n_cells:
             raise InputError(f"the frame {path} is missing or damaged.")

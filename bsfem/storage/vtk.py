@@ -6,6 +6,7 @@ small run.
 """
 
 import base64
+import html
 import os
 import re
 import zlib
@@ -33,24 +34,30 @@ def pvd_entry(t: float, file: str) -> str:
 class FrameWriter:
     """Makes the bytes of frames on one mesh."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        count, width = mesh.cells.shape
+    def __init__(self, mesh: Mesh, *others: Mesh) -> None:
+        """`others` are further cells on the same points, such as some facets."""
+        parts = (mesh, *others)
+        counts = [len(part.cells) for part in parts]
+        count, widths = sum(counts), np.repeat([part.cells.shape[1] for part in parts], counts)
+        kinds = np.repeat([CELL_TYPES[part.dimension][part.degree - 1] for part in parts], counts)
         self._head = (
             '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
             'byte_order="LittleEndian" header_type="UInt64" compressor="vtkZLibDataCompressor">\n'
             f'<UnstructuredGrid>\n<Piece NumberOfPoints="{len(mesh.points)}" NumberOfCells="{count}">\n'
             f"<Points>\n{_array('Points', 'Float64', mesh.points, 3)}</Points>\n<Cells>\n"
-            + _array("connectivity", "Int32", mesh.cells)
-            + _array("offsets", "Int32", width * np.arange(1, count + 1))
-            + _array("types", "UInt8", np.full(count, CELL_TYPES[mesh.dimension][mesh.degree - 1]))
+            + _array("connectivity", "Int32", np.concatenate([part.cells.ravel() for part in parts]))
+            + _array("offsets", "Int32", np.cumsum(widths))
+            + _array("types", "UInt8", kinds)
             + "</Cells>\n"
         ).encode()
 
-    def __call__(self, fields: Mapping[str, Array]) -> bytes:
-        """Species' names hold only letters, digits and underscores, so they need no escaping."""
+    def __call__(self, fields: Mapping[str, Array], marks: Mapping[str, Array] | None = None) -> bytes:
+        """With values at the points, and whole numbers on the cells."""
+        tags = "".join(_array(name, "Int32", values) for name, values in (marks or {}).items())
         arrays = "".join(_array(name, "Float64", values) for name, values in fields.items())
         first = f' Scalars="{next(iter(fields))}"' if fields else ""
-        return self._head + f"<PointData{first}>\n{arrays}</PointData>\n".encode() + _FRAME_TAIL
+        data = f"<PointData{first}>\n{arrays}</PointData>\n" + (tags and f"<CellData>\n{tags}</CellData>\n")
+        return self._head + data.encode() + _FRAME_TAIL
 
 
 def is_whole(frame: Path) -> bool:
@@ -76,4 +83,4 @@ def _array(name: str, kind: str, values: Array, components: int = 1) -> str:
     header = np.array([1, len(raw), len(raw), len(packed)], dtype="<u8").tobytes()
     data = (base64.b64encode(header) + base64.b64encode(packed)).decode()
     width = f' NumberOfComponents="{components}"' if components > 1 else ""
-    return f'<DataArray type="{kind}" Name="{name}"{width} format="binary">{data}</DataArray>\n'
+    return f'<DataArray type="{kind}" Name="{html.escape(name)}"{width} format="binary">{data}</DataArray>\n'

@@ -1,0 +1,80 @@
+"""How much there is of each conserved total, which singles out a ground state."""
+
+import numpy as np
+import sympy
+
+from bsfem.arrays import Array
+from bsfem.errors import InputError
+from bsfem.model.conservation import total_name
+from bsfem.model.model import Model
+from bsfem.model.program import Program
+from bsfem.model.species import Species
+from bsfem.model.symbols import GROUND
+
+
+def stated_value(species: Species) -> sympy.Expr | None:
+    """A species' level in the case: its `initial`, unless that uses `ground`, or else its `guess`."""
+    return species.guess if species.initial.has(GROUND) else species.initial
+
+
+def stated_totals(model: Model, laws: Array) -> Array:
+    """The weights of the case's [totals], each of which must be conserved, and say something new."""
+    rows = np.array([[model.value(weight) for weight in total.weights] for total in model.totals])
+    for count, total in enumerate(model.totals):
+        if _rank([*laws, rows[count]]) > len(laws):
+            names = "; ".join(total_name(model, law) for law in laws) or "none"
+            raise InputError(f"{total.key}: the equations do not conserve it. Conserved totals: {names}.")
+        if _rank(list(rows[: count + 1])) <= count:
+            raise InputError(f"{total.key}: it follows from the totals before it. Remove it.")
+    return rows.reshape(-1, len(model.species))
+
+
+class Amounts:
+    """One condition for each total: a row of `weights` on the species' integrals, or a row of `pins`.
+
+    [totals] comes first. Any other total is that of the stated values when all its species have one. If only
+    some do, the first of them keeps its stated value. A species that nothing makes or removes is absent.
+    """
+
+    def __init__(self, model: Model, laws: Array) -> None:
+        self.laws, rows = laws, list(stated_totals(model, laws))
+        self._program = Program([total.amount for total in model.totals], model.parameter_symbols)
+        stated = np.array([stated_value(species) is not None for species in model.species])
+        partial = []
+        for law in laws:
+            if not (stated[law != 0].all() or np.count_nonzero(law) == 1):
+                partial.append(law)
+            elif _rank([*rows, law]) > len(rows):
+                rows.append(law)
+        self.weights, pinned = np.reshape(rows, (-1, len(stated))), []
+        for law in partial:
+            if _rank([*rows, law]) > len(rows):
+                rows.append(law)
+                pinned.append(
+                    _pin(model, law, [int(i) for i in np.flatnonzero(law * stated) if i not in pinned])
+                )
+        self.pins = np.eye(len(stated))[pinned]
+
+    def targets(self, parameters: Array, levels: Array, measures: Array) -> tuple[Array, Array]:
+        """The right sides for the weights and for the pins, from the species' mean stated values or nan."""
+        amounts, given = self.weights @ (np.nan_to_num(levels) * measures), self._program(*parameters)
+        amounts[: len(given)] = given
+        return amounts, self.pins @ np.nan_to_num(levels)
+
+
+def _pin(model: Model, law: Array, options: list[int]) -> int:
+    if not options:
+        name = total_name(model, law)
+        raise InputError(
+            f"the total of {name} is conserved, so the ground state depends on how much there is. State it "
+            f'under [totals], as "{name}" = 100; or give each of these species a `guess`, or an `initial` '
+            "without `ground`."
+        )
+    return options[0]
+
+
+def _rank(rows: list[Array]) -> int:
+    matrix = np.array(rows)
+    for axis in (0, 1):  # so that the species' units play no part
+        matrix = matrix / np.maximum(np.abs(matrix).max(axis=axis, keepdims=True), 1e-300)
+    return int(np.linalg.matrix_rank(matrix, 1e-9))

@@ -1,0 +1,18 @@
+"""From a case and its mesh to a system and its solvers."""
+
+from bsfem.case.case import Case
+from bsfem.fem.domain import Domain
+from bsfem.fem.linear import Solvers
+from bsfem.fem.system import System
+from bsfem.geometry.anatomy import Anatomy
+from bsfem.parallel import Comm
+
+
+def discretise(case: Case, anatomy: Anatomy | None, comm: Comm) -> Solvers:
+    """Collective. Rank 0 passes the anatomy."""
+    domain = Domain(comm, anatomy)
+    model = domain.layout.sized(case.model, lambda place: domain.space(place).measure)
+    # A solve gives a step's change, not the state, so its error only has to stay below the step's own.
+    return Solvers(
+        System(model, domain), case.solver, 1e-8 if case.time.step else min(case.time.tolerance, 1e-4)
+    )

@@ -1,0 +1,69 @@
+"""A cell's mesh spread over the ranks, with a submesh for each place that is asked for."""
+
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import mesh as meshes
+from petsc4py import PETSc
+
+from bsfem.arrays import Array
+from bsfem.fem.spaces import Space, element
+from bsfem.geometry.anatomy import Anatomy
+from bsfem.geometry.simplex import SIDES, node_order
+from bsfem.model.layout import Layout, Place
+from bsfem.parallel import Comm
+
+
+class Domain:
+    """All calls are collective. Rank 0 passes the anatomy, and keeps it as `serial`."""
+
+    def __init__(self, comm: Comm, anatomy: Anatomy | None) -> None:
+        PETSc.garbage_cleanup(comm)  # what earlier simulations left
+        self.comm, self.serial, mesh = comm, anatomy, anatomy.mesh if anatomy else None
+        facts = anatomy and (
+            anatomy.layout,
+            anatomy.mesh.dimension,
+            anatomy.mesh.degree,
+            anatomy.pieces.shape,
+        )
+        layout, d, degree, shape = comm.bcast(facts)
+        self.layout: Layout = layout
+        self.dimension, self.degree = d, degree
+        geometry = element("tetrahedron" if d == 3 else "triangle", degree, shape=(d,))
+        order = node_order(geometry.basix_element.points, degree)
+        cells = np.ascontiguousarray(mesh.cells[:, order] if mesh else np.empty((0, len(order))), np.int64)
+        points = np.ascontiguousarray(mesh.points[:, :d] if mesh else np.empty((0, d)))
+        self._parent = meshes.create_mesh(comm, cells, ufl.Mesh(geometry), points)
+        pieces = np.ascontiguousarray(anatomy.pieces, np.int16) if anatomy else np.empty(shape, np.int16)
+        comm.Bcast(pieces)
+        self._pieces = _local_pieces(self._parent, pieces)
+        self._spaces: dict[Place, Space] = {}
+
+    def space(self, place: Place) -> Space:
+        if place not in self._spaces:
+            mesh = self._parent
+            if place != self.layout.cell:
+                dimension = self.dimension - self.layout.is_membrane(place)
+                entities = np.flatnonzero(np.isin(self._pieces[dimension], list(place))).astype(np.int32)
+                mesh = meshes.create_submesh(mesh, dimension, entities)[0]
+            self._spaces[place] = Space(self.comm, mesh, self.degree)
+        return self._spaces[place]
+
+    def region(self, name: str) -> Space:
+        return self.space(self.layout.of(name))
+
+
+def _local_pieces(mesh: Any, pieces: Array) -> dict[int, Array]:
+    """By dimension, the piece of each cell and of each facet that this rank owns."""
+    topology, d = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(d - 1, d)
+    topology.create_connectivity(d, d - 1)
+    own = pieces[topology.original_cell_index]
+    ours = [set(side) for side in SIDES[d]]
+    columns = [1 + ours.index(set(side)) for side in basix.topology(mesh.basix_cell())[d - 1]]
+    index = topology.index_map(d - 1)
+    facets = np.empty(index.size_local + index.num_ghosts, pieces.dtype)
+    facets[topology.connectivity(d, d - 1).array] = own[:, columns].ravel()
+    return {d: own[: topology.index_map(d).size_local, 0], d - 1: facets[: index.size_local]}

@@ -1,0 +1,96 @@
+"""From the description of a cell to its mesh and regions."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from bsfem.arrays import Array
+from bsfem.errors import InputError, log
+from bsfem.geometry import groups as grouping
+from bsfem.geometry.anatomy import Anatomy, compartments_from_groups, marked
+from bsfem.geometry.description import Geometry
+from bsfem.geometry.groups import Group
+from bsfem.geometry.mesher import check_size
+from bsfem.geometry.shapes import SHAPES
+from bsfem.geometry.simplex import Mesh
+from bsfem.geometry.solids import graded, shape_mesh
+from bsfem.model.species import BULK
+
+SMALL_FILE = 5000  # cells; a larger mesh file is taken to be fine enough for linear elements
+PER_WIDTH = {1: 0.099, 2: 0.3025, 3: 0.55}  # by degree: the cell size that follows a wall of unit radius
+
+
+def build(geometry: Geometry) -> Anatomy:
+    """A built-in shape must have its sizes, grading and degree. A file's degree follows from its cells."""
+    if geometry.bodies and len(geometry.bodies) < len(geometry.compartments):
+        raise InputError("compartments: either all are groups of a mesh file, or none is.")
+    mesh, labels, groups = _from_file(geometry) if geometry.file else _from_shape(geometry)
+    if labels is None:
+        labels = compartments_from_groups(mesh, geometry, groups)
+    anatomy = marked(mesh, labels, [part.name for part in geometry.compartments], geometry.membranes, groups)
+    is_curved = mesh.degree > 1 and (
+        not geometry.bodies or any(body.shape for body in geometry.bodies.values())
+    )
+    degree = geometry.degree or (mesh.degree if is_curved else 2 if len(mesh.cells) <= SMALL_FILE else 1)
+    check_size(len(mesh.cells), mesh.dimension, degree)
+    if geometry.shape:
+        anatomy = replace(anatomy, mesh=graded(mesh, geometry.shape, geometry.lengths, geometry.grading or 1))
+    return anatomy.with_degree(degree)
+
+
+def _from_shape(geometry: Geometry) -> tuple[Mesh, Array | None, list[Group]]:
+    assert geometry.shape and geometry.size and geometry.interior_size and geometry.degree
+    labels = None
+    if geometry.bodies or any(membrane.where is not None for membrane in geometry.membranes):
+        mesh, labels = _nested(geometry, {})
+    else:
+        mesh = shape_mesh(
+            geometry.shape, geometry.lengths, geometry.size, geometry.interior_size, geometry.degree
+        )
+    faces = [] if SHAPES[geometry.shape].round else grouping.box_faces(mesh)
+    return mesh, labels if geometry.bodies else None, faces
+
+
+def _from_file(geometry: Geometry) -> tuple[Mesh, Array | None, list[Group]]:
+    from bsfem.geometry.files import is_surface_file, read_mesh, read_surface
+
+    assert geometry.file
+    if geometry.bodies:
+        if not is_surface_file(geometry.file):
+            raise InputError(
+                f"compartments.{next(iter(geometry.bodies))}: {geometry.file.name} is a volume mesh, which "
+                "cannot take another wall. Name one of its groups, or give the cell as a closed surface."
+            )
+        return *_nested(geometry, {BULK: read_surface(geometry.file, geometry.scale)}), []
+    mesh, groups = read_mesh(geometry.file, geometry.scale, geometry.interior_size or geometry.size)
+    used = any(part.groups for parts in (geometry.compartments, geometry.membranes) for part in parts)
+    if not used and (ignored := grouping.telling(groups, mesh)):
+        listing = ", ".join(map(str, ignored[:12]))
+        log.warning(
+            f"{geometry.file.name} has groups that the case does not use: {listing}. So all its cells are "
+            "`bulk` and its whole boundary is `surface`. To use a group, name it as the `group` of a "
+            "compartment or a membrane."
+        )
+    return mesh, None, groups
+
+
+def _nested(geometry: Geometry, files: Mapping[str, Mesh]) -> tuple[Mesh, Array]:
+    from bsfem.geometry.nesting import nested_mesh
+
+    degree, files = geometry.degree or 2, dict(files)
+    sizes = (
+        {BULK: min(geometry.size, geometry.interior_size or 0)} if geometry.shape and geometry.size else {}
+    )
+    for name, body in geometry.bodies.items():
+        if body.shape:
+            own = PER_WIDTH[degree] * SHAPES[body.shape].width(body.lengths)
+            sizes[name] = body.size or min(own, geometry.size or own, geometry.interior_size or own)
+        elif body.file:
+            from bsfem.geometry.files import is_surface_file, read_surface
+
+            if not is_surface_file(body.file):
+                raise InputError(
+                    f"compartments.{name}.file: it must be a closed surface: STL, OFF, PLY or OBJ."
+                )
+            files[name] = read_surface(body.file, body.scale)
+    # Even straight cells are sorted into patches by where their curved forms lie.
+    return nested_mesh(geometry, files, sizes, geometry.interior_size or geometry.size, max(degree, 2))

@@ -1,0 +1,26 @@
+"""Keeping generated meshes between runs."""
+
+import hashlib
+import zipfile
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from bsfem import __version__
+from bsfem.arrays import Array
+from bsfem.errors import ComputationError
+from bsfem.files import atomic, cache_folder
+from bsfem.geometry import mesher
+
+
+def cached(name: str, recipe: object, make: Callable[[], list[Array]]) -> list[Array]:
+    """The arrays that `make` gives. The `repr` of the recipe must say all that they depend on."""
+    key = hashlib.sha256(repr((__version__, mesher.version(), recipe)).encode()).hexdigest()[:24]
+    path = cache_folder("meshes") / f"{name}-{key}.npz"
+    with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), np.load(path) as stored:
+        return [stored[f"arr_{i}"] for i in range(len(stored.files))]
+    arrays = make()
+    with suppress(ComputationError), atomic(path, shared=True) as stream:
+        np.savez(stream, *arrays)
+    return arrays

@@ -1,0 +1,73 @@
+"""A cell as a case describes it, before it is meshed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import sympy
+
+from bsfem.model.species import BULK, SURFACE
+
+type GroupName = str | int
+
+
+@dataclass(frozen=True)
+class Body:
+    """A built-in shape with its lengths, or a file. A size that is None is chosen from the model."""
+
+    shape: str | None
+    lengths: Mapping[str, Any] = field(hash=False)
+    file: Path | None
+    scale: float
+    size: float | None
+    centre: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Compartment:
+    """A body inside the cell, or some groups of the cell's mesh file."""
+
+    name: str
+    body: Body | None
+    groups: tuple[GroupName, ...]
+
+
+@dataclass(frozen=True)
+class Membrane:
+    """The facets that meet all that is given. `where` holds no parameters, only the position."""
+
+    name: str
+    between: tuple[str, ...]
+    of: str | None
+    where: sympy.Expr | None
+    groups: tuple[GroupName, ...]
+
+
+@dataclass(frozen=True)
+class Geometry(Body):
+    """The cell's outline, its regions, and the wishes for its mesh. A membrane follows the one it is `of`."""
+
+    interior_size: float | None
+    grading: float | None
+    degree: int | None
+    compartments: tuple[Compartment, ...]
+    membranes: tuple[Membrane, ...]
+
+    @property
+    def bodies(self) -> dict[str, Body]:
+        """The compartments that have a wall of their own to be meshed."""
+        return {part.name: part.body for part in self.compartments if part.body}
+
+    @property
+    def regions(self) -> list[str]:
+        return [
+            BULK,
+            *(part.name for part in self.compartments),
+            SURFACE,
+            *(part.name for part in self.membranes),
+        ]
+
+    @property
+    def files(self) -> list[Path]:
+        return [body.file for body in (self, *self.bodies.values()) if body.file]

@@ -1,0 +1,103 @@
+"""Named sets of cells or facets: the physical groups and tags of a mesh file, or the faces of a box."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bsfem.arrays import Array
+from bsfem.errors import InputError, excerpt, unknown
+from bsfem.geometry.description import GroupName
+from bsfem.geometry.simplex import Mesh
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """As a reader gives it, `members` has the corners of each; once `attached`, it is a mask.
+
+    The mask is over the mesh's cells, or over the rows of `Mesh.facets` if the dimension is one less.
+    """
+
+    name: str | None
+    number: int | None
+    dimension: int
+    members: Array
+
+    def __str__(self) -> str:
+        if self.name is None or self.number is None:
+            return str(self.name or self.number)
+        return f"{self.name} ({self.number})"
+
+
+def attached(groups: Sequence[Group], read: Mesh, mended: Mesh) -> list[Group]:
+    """A file's groups on its mended mesh. Mending renumbers everything, so they are matched by place."""
+    groups = [
+        group for group in groups if mended.dimension - group.dimension in (0, 1) and len(group.members)
+    ]
+    if not groups:
+        return []
+    from scipy.spatial import KDTree
+
+    d, reach = mended.dimension, 1e-3 * np.median(mended.edge_lengths())
+    original = read.points[read.corners, :d].mean(axis=1)
+    # A cell that mending has split takes after the nearest one of the file.
+    cells = original[KDTree(original).query(mended.points[mended.corners, :d].mean(axis=1))[1]]
+    nodes, distinct, _ = mended.facets()
+    facets = mended.points[nodes[:, :d], :d].mean(axis=1)
+    tree, masks = KDTree(facets), []
+    for group in groups:
+        places = read.points[group.members, :d].mean(axis=1)
+        if group.dimension == d:
+            masks.append(KDTree(places).query(cells, distance_upper_bound=1e-6 * reach)[0] < np.inf)
+        else:
+            gaps, nearest = tree.query(places)
+            masks.append(np.isin(distinct, distinct[nearest[gaps < reach]]))
+    return [replace(group, members=mask) for group, mask in zip(groups, masks, strict=True)]
+
+
+def select(groups: Sequence[Group], names: Sequence[GroupName], dimension: int, kind: str) -> Array:
+    """The union of the named groups of one dimension, whose members are called `kind` in messages."""
+    masks = []
+    for name in names:
+        matches = [g for g in groups if name == g.name] or [g for g in groups if str(name) == str(g.number)]
+        fitting = [group for group in matches if group.dimension == dimension]
+        if matches and not fitting:
+            raise InputError(f"the group {excerpt(name)} holds no {kind}, but elements of another dimension.")
+        if not fitting:
+            known = [str(group) for group in groups if group.dimension == dimension]
+            if not known:
+                raise InputError(f"there is no group {excerpt(name)}: the geometry has no groups of {kind}.")
+            raise unknown(f"group of {kind}", name, known)
+        if len(fitting) > 1 and all(group.name != name for group in fitting):
+            raise InputError(f"the number {name} could mean {' or '.join(map(str, fitting))}. Give the name.")
+        masks += [group.members for group in fitting]
+    return np.any(masks, axis=0)
+
+
+def telling(groups: Sequence[Group], mesh: Mesh) -> list[Group]:
+    """The groups that are not just the whole mesh or its whole boundary."""
+    if not groups:
+        return []
+    _, distinct, counts = mesh.facets()
+    whole = {mesh.dimension: True, mesh.dimension - 1: counts[distinct] == 1}
+    return [group for group in groups if (group.members != whole[group.dimension]).any()]
+
+
+def box_faces(mesh: Mesh) -> list[Group]:
+    d, (nodes, distinct, counts) = mesh.dimension, mesh.facets()
+    corners, faces = mesh.points[nodes[:, :d]], []
+    for axis in range(d):
+        values = mesh.points[:, axis]
+        for end, level in (("min", values.min()), ("max", values.max())):
+            flush = (np.abs(corners[..., axis] - level) < 1e-9 * np.ptp(values)).all(axis=1)
+            faces.append(Group("xyz"[axis] + end, None, d - 1, flush & (counts[distinct] == 1)))
+    return faces
+
+
+def part_of(mesh: Mesh, group: Group) -> Mesh:
+    """The cells or the facets of a group, each once, on the mesh's points."""
+    if group.dimension == mesh.dimension:
+        return replace(mesh, cells=mesh.cells[group.members])
+    nodes, distinct, _ = mesh.facets()
+    first = np.sort(np.unique(distinct[group.members], return_index=True)[1])
+    return Mesh(mesh.points, nodes[group.members][first], group.dimension, mesh.degree)

@@ -1,0 +1,115 @@
+"""Meshing one built-in shape with Gmsh: its wall alone, or curved cells that grow from the wall inward."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bsfem.arrays import Array
+from bsfem.errors import InputError
+from bsfem.geometry import mesher
+from bsfem.geometry.cache import cached
+from bsfem.geometry.child import in_child
+from bsfem.geometry.shapes import SHAPES
+from bsfem.geometry.simplex import Mesh
+
+GROWTH = 0.7  # growth of the cell size per unit of depth
+PER_TURN = (8, 11, 15, 20, 28)  # cells; a curved one folds where the wall bends too much across it
+
+
+def extent(name: str, lengths: Mapping[str, Any]) -> tuple[float, float, float]:
+    """The shape's `width`, and a rough area and volume that need no special function."""
+    shape = SHAPES[name]
+    widths = shape.half_widths(**lengths)
+    if not shape.round:
+        return shape.width(lengths), *shape.measures(*widths)
+    volume = math.prod(widths) * (4 * math.pi / 3 if len(widths) == 3 else math.pi)
+    return shape.width(lengths), volume * sum(1 / width for width in widths), volume
+
+
+def shape_mesh(name: str, lengths: Mapping[str, Any], size: float, interior: float, degree: int) -> Mesh:
+    """Mesh a built-in shape, or fetch the mesh from the cache."""
+    unit, numbers = _in_own_unit(name, lengths, size, interior, degree)
+    points, cells = cached(name, (degree, numbers), lambda: in_child(_generate, name, degree, *numbers))
+    return Mesh(unit * points, cells, SHAPES[name].dimension, degree)
+
+
+def graded(mesh: Mesh, name: str, lengths: Mapping[str, Any], grading: float) -> Mesh:
+    """With a round shape's cells that many times thinner at the wall, which costs no more nodes."""
+    if grading == 1:
+        return mesh
+    # x -> x (1 + c (1 - ρ²)) about the core, with ρ = 1 on the surface, is smooth with slope 1 - 2c there.
+    half_widths = SHAPES[name].half_widths(**lengths)
+    core, widths = SHAPES[name].core(*half_widths), np.array([*half_widths, 1.0][:3])
+    offsets = mesh.points - np.clip(mesh.points, [0, 0, -core], [0, 0, core])
+    depth = 1 - np.sum((offsets / (widths - [0, 0, core])) ** 2, axis=1, keepdims=True)
+    return replace(mesh, points=mesh.points + (1 - 1 / grading) / 2 * depth * offsets)
+
+
+def wall_meshes(requests: Sequence[tuple[str, Mapping[str, Any], float]]) -> list[Mesh]:
+    """The straight facets of some shapes, each given by its name, its lengths and a size."""
+    scaled = [(name, *_in_own_unit(name, lengths, size, math.inf, 1)) for name, lengths, size in requests]
+    return in_child(_generate_walls, scaled)
+
+
+def _in_own_unit(
+    name: str, lengths: Mapping[str, Any], size: float, interior: float, degree: int
+) -> tuple[float, list[float]]:
+    """Gmsh's tolerances are absolute, so it meshes a copy of width 1. Gives its sizes and half-widths."""
+    shape, (unit, area, volume) = SHAPES[name], extent(name, lengths)
+    size = min(size, interior, unit)
+    mesher.check_size(
+        mesher.expected_cells(shape.dimension, area, volume, size, interior), shape.dimension, degree
+    )
+    numbers = size, min(interior, unit), *shape.half_widths(**lengths)
+    return unit, [float(f"{number / unit:.13g}") for number in numbers]
+
+
+def _drawn(gmsh: Any, name: str, size: float, interior: float, *half_widths: float) -> None:
+    depth = SHAPES[name].draw(gmsh.model.occ, *half_widths)
+    gmsh.model.occ.synchronize()
+    fields = gmsh.model.mesh.field
+    field = fields.add("MathEval")
+    fields.setString(field, "F", f"min({interior:.12f}, {size:.12f} + {GROWTH}*max(0, {depth}))")
+    fields.setAsBackgroundMesh(field)
+    gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+    gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
+
+
+def _generate_walls(requests: Sequence[tuple[str, float, list[float]]]) -> list[Mesh]:
+    walls = []
+    for name, unit, numbers in requests:
+        with mesher.session() as gmsh:
+            _drawn(gmsh, name, *numbers)
+            gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", PER_TURN[1])
+            gmsh.model.mesh.generate(SHAPES[name].dimension - 1)
+            wall = mesher.extract(gmsh, SHAPES[name].dimension - 1)
+        walls.append(replace(wall, points=unit * wall.points))
+    return walls
+
+
+def _generate(name: str, degree: int, size: float, interior: float, *half_widths: float) -> list[Array]:
+    shape = SHAPES[name]
+    if shape.round and shape.dimension == 3 and sorted(half_widths)[1] > 2.5:
+        # A flat ellipsoid's rim needs a great many even cells. A stretched ball has thin ones just there.
+        size, interior = size / max(half_widths), interior / max(half_widths)
+        mesher.check_size(mesher.expected_cells(3, 4 * math.pi, 4.2, size, interior), 3, degree)
+        points, cells = _generate(name, degree, size, interior, 1.0, 1.0, 1.0)
+        return [points * half_widths, cells]
+    with mesher.session() as gmsh:
+        meshing = gmsh.model.mesh
+        _drawn(gmsh, name, size, interior, *half_widths)
+        for per_turn in PER_TURN:
+            gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", per_turn)
+            meshing.clear()
+            meshing.generate(shape.dimension)
+            meshing.setOrder(degree)
+            cells = meshing.getElements(shape.dimension)[1][0]
+            if meshing.getElementQualities(cells, "minSJ").min() > 0.05:
+                mesh = mesher.extract(gmsh, shape.dimension)
+                return [mesh.points, mesh.cells]
+    raise InputError(
+        "geometry.size: curved cells of this size fold over on this shape. Choose a smaller size."
+    )

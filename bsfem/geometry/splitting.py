@@ -1,0 +1,64 @@
+"""Splitting simplices along their edges, so that neighbours stay joined."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from bsfem.arrays import Array
+from bsfem.geometry.simplex import Mesh, unique_rows
+
+
+@dataclass(frozen=True)
+class Split:
+    """New cells. The vertex made on the k-th edge has the number of the mesh's points, plus k."""
+
+    corners: Array
+    parents: Array  # the old cell of each
+    places: Array  # the barycentric coordinates in it of each corner, if edges are cut in the middle
+
+
+def edges_of(mesh: Mesh) -> tuple[Array, Array]:
+    """The distinct edges as pairs of points, longest first, and the edges of each cell."""
+    pairs = np.sort(mesh.corners[:, _local_edges(mesh.dimension)], axis=2).reshape(-1, 2)
+    first, inverse, _ = unique_rows(pairs)
+    lengths = np.linalg.norm(np.subtract(*mesh.points[pairs[first].T]), axis=1)
+    # Equal lengths must not be ranked by their rounding, which changes with the units.
+    order = np.argsort(-np.round(np.log(lengths / lengths.max()), 8), kind="stable")
+    return pairs[first][order], np.argsort(order)[inverse].reshape(len(mesh.cells), -1)
+
+
+def edges_to_halve(mesh: Mesh, marked: Array) -> Array:
+    """The longest edge of each marked cell, and of each cell that those cut. That keeps the cells' shapes."""
+    edges, of_cells = edges_of(mesh)
+    longest, chosen = of_cells.min(axis=1), np.zeros(len(edges), dtype=bool)
+    while not chosen[longest[marked]].all():
+        chosen[longest[marked]] = True
+        marked = chosen[of_cells].any(axis=1)
+    return edges[chosen]
+
+
+def split(mesh: Mesh, edges: Array) -> Split:
+    """Cut the given edges. Every cell takes its own in the order given, so shared faces are cut alike."""
+    local, count = _local_edges(mesh.dimension), len(mesh.points) + len(edges)
+    keys = np.append(np.sort(edges, axis=1) @ [count, 1], count**2)
+    order = np.argsort(keys)
+    corners, parents = mesh.corners, np.arange(len(mesh.cells))
+    places, done = np.tile(np.eye(mesh.dimension + 1), (len(corners), 1, 1)), []
+    while len(corners):
+        own = np.sort(corners[:, local], axis=2) @ [count, 1]
+        found = order[np.searchsorted(keys, own, sorter=order)]
+        ranks = np.where(keys[found] == own, found, len(edges))
+        cut = ranks.min(axis=1) < len(edges)
+        done.append((corners[~cut], parents[~cut], places[~cut]))
+        ends, rows = local[ranks[cut].argmin(axis=1)], np.arange(2 * cut.sum())
+        middles = np.take_along_axis(places[cut], ends[:, :, None], axis=1).mean(axis=1)
+        twice = np.repeat(np.flatnonzero(cut), 2)
+        corners, parents, places = corners[twice], parents[twice], places[twice]
+        corners[rows, ends.ravel()] = np.repeat(len(mesh.points) + ranks[cut].min(axis=1), 2)
+        places[rows, ends.ravel()] = np.repeat(middles, 2, axis=0)
+    return Split(*map(np.concatenate, zip(*done, strict=True)))
+
+
+def _local_edges(dimension: int) -> Array:
+    return np.array(list(itertools.combinations(range(dimension + 1), 2)))

@@ -1,0 +1,17 @@
+"""The symbols that a case does not declare. None of them can collide with a declared name."""
+
+import sympy
+
+POSITION = tuple(sympy.Symbol(f"x[{i}]") for i in range(3))
+TIME = sympy.Dummy("t")
+GROUND = sympy.Dummy("ground")
+VOLUME = sympy.Dummy("volume")
+AREA = sympy.Dummy("area")
+
+
+def mean_of(species: str) -> sympy.Symbol:
+    return sympy.Symbol(f"mean({species})")
+
+
+def integral_of(species: str) -> sympy.Symbol:
+    return sympy.Symbol(f"integral({species})")

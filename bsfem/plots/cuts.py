@@ -1,0 +1,120 @@
+"""Drawing the bulk species in a cut that passes through every compartment."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+
+from bsfem.arrays import Array
+from bsfem.errors import required
+from bsfem.geometry.simplex import Mesh, unique_rows
+from bsfem.plots.canvas import ABSENT, COLOURS, colour_bar, limits
+from bsfem.plots.fields import Smooth
+
+type Compartments = Mapping[str, tuple[Mesh, Mapping[str, Array]]]  # each with its species' values
+
+
+@dataclass(frozen=True)
+class Plane:
+    origin: Array
+    frame: Array  # two unit vectors in it
+    labels: tuple[str, ...]
+
+    @property
+    def normal(self) -> Array:
+        return np.cross(*self.frame)
+
+    def cuts(self, mesh: Mesh) -> bool:
+        """Through its middle half."""
+        heights = (mesh.points - self.origin) @ self.normal
+        spans = heights[mesh.corners]
+        central = abs(heights.max() + heights.min()) <= np.ptp(heights) / 2
+        return bool(central and ((spans.min(axis=1) <= 0) & (spans.max(axis=1) > 0)).any())
+
+
+def planes(meshes: list[Mesh], through: Array | None) -> list[Plane]:
+    """As few as cut all the compartments.
+
+    The first goes across the thinnest axis; or, given `through`, holds that point and the z axis. It is moved
+    and tilted to pass through the centres of the compartments, if it misses one.
+    """
+    if meshes[0].dimension == 2:
+        return [Plane(np.zeros(3), np.eye(3)[:2], ("x", "y"))]
+    thin = int(np.ptp(np.vstack([mesh.points for mesh in meshes]), axis=0).argmin())
+    frame, labels = np.delete(np.eye(3), thin, axis=0), tuple(x for x in "xyz" if x != "xyz"[thin])
+    if through is not None:
+        angle = np.arctan2(through[1], through[0])
+        frame = np.array([[np.cos(angle), np.sin(angle), 0], [0, 0, 1]])
+        labels = f"distance along longitude {np.degrees(angle):.0f}°", "z"
+    centres = np.array([_centre(mesh) for mesh in meshes])
+    options = [Plane(centre, frame, labels) for centre in centres]
+    if len(meshes) > 1:
+        spread = np.linalg.svd(np.vstack([centres - centres.mean(axis=0), 1e-3 * np.ptp(centres) * frame]))[2]
+        options.append(Plane(centres.mean(axis=0), spread[:2], ("distance along the cut", "and across")))
+    options += [Plane(mesh.points[mesh.corners[0]].mean(axis=0), frame, labels) for mesh in meshes]
+    chosen: list[Plane] = []
+    while meshes:
+        counts = [sum(map(plane.cuts, meshes)) for plane in options]
+        if not max(counts):  # Each has separate parts, and its centre lies between them.
+            return chosen + [
+                Plane(mesh.points[mesh.corners[0]].mean(axis=0), frame, labels) for mesh in meshes
+            ]
+        chosen.append(options[int(np.argmax(counts))])
+        meshes = [mesh for mesh in meshes if not chosen[-1].cuts(mesh)]
+    return chosen
+
+
+def draw_cuts(all_axes: list[Any], names: list[str], compartments: Compartments, plane: Plane) -> None:
+    """One species on each of the axes. Where it does not live is grey."""
+    budget = 400_000 // len(compartments)
+    slices = list(filter(None, (_slice(*part, plane, budget) for part in compartments.values())))
+    for axes, name in zip(all_axes, names, strict=True):
+        seen = [values[name] for _, values in slices if name in values]
+        bounds = limits(min(map(np.min, seen), default=0.0), max(map(np.max, seen), default=0.0))
+        for flat, values in slices:
+            corners = *flat.points[:, :2].T, flat.cells
+            if name in values:
+                axes.tripcolor(*corners, values[name], shading="gouraud", cmap=COLOURS, clim=bounds)
+            else:
+                axes.tripcolor(*corners, np.zeros(len(flat.points)), shading="gouraud", cmap=ABSENT)
+            if len(compartments) > 1:
+                outline = flat.boundary[0]
+                axes.add_collection(
+                    LineCollection(outline.points[outline.cells, :2], color="0.25", linewidth=0.7)
+                )
+        axes.set(aspect="equal", xlabel=plane.labels[0], ylabel=plane.labels[1])
+        colour_bar(axes, bounds, name)
+
+
+def _centre(mesh: Mesh) -> Array:
+    return np.average(mesh.points[mesh.corners].mean(axis=1), axis=0, weights=mesh.measures())
+
+
+def _slice(
+    mesh: Mesh, fields: Mapping[str, Array], plane: Plane, budget: int
+) -> tuple[Mesh, dict[str, Array]] | None:
+    """Triangles in the plane's coordinates, with the fields at their corners."""
+    unit = np.ptp(mesh.points)
+    if mesh.dimension == 3:  # Only the cells near the plane are worth smoothing.
+        heights = ((mesh.points - plane.origin) @ plane.normal)[mesh.cells]
+        near = np.abs(heights.max(axis=1) + heights.min(axis=1)) < 1.5 * np.ptp(heights, axis=1)
+        if not near.any():
+            return None
+        mesh = Mesh(mesh.points, mesh.cells[near], 3, mesh.degree)
+    smooth = Smooth(mesh, budget)
+    points, cells, values = smooth.mesh.points, smooth.mesh.cells, {k: smooth(v) for k, v in fields.items()}
+    if mesh.dimension == 3:
+        pyvista = required("pyvista")
+        grid = pyvista.UnstructuredGrid({pyvista.CellType.TETRA: cells}, points / unit)
+        grid.point_data.update(values)
+        cut = grid.slice(
+            plane.normal, origin=plane.origin / unit + 1e-7 * plane.normal, generate_triangles=True
+        )
+        if not cut.n_cells:
+            return None
+        points, cells, values = unit * cut.points, cut.regular_faces, {k: cut.point_data[k] for k in fields}
+    flat = np.pad(points @ plane.frame.T, ((0, 0), (0, 1)))
+    first, merged, _ = unique_rows(np.round(flat / unit + np.pi, 9))  # so that only the outline is a boundary
+    return Mesh(flat[first], merged[cells], 2), {name: field[first] for name, field in values.items()}

@@ -1,0 +1,105 @@
+"""The ground state of a simulation: from the ball's theory, or else the steady state on the mesh."""
+
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+import sympy
+
+from bsfem.analysis import uniform
+from bsfem.analysis.amounts import Amounts
+from bsfem.analysis.ball import Ball
+from bsfem.analysis.ground import GroundProblem
+from bsfem.arrays import Array
+from bsfem.case.case import Case
+from bsfem.errors import ComputationError, log
+from bsfem.model.kinetics import Terms
+from bsfem.model.model import Model
+from bsfem.model.species import SURFACE
+from bsfem.model.symbols import POSITION, mean_of
+from bsfem.parallel import Comm, on_root
+from bsfem.stepping.steady import steady_states
+
+if TYPE_CHECKING:
+    from bsfem.fem.linear import Solvers
+    from bsfem.fem.system import System
+
+SAMPLES = 24  # points over which a term that depends on the position is averaged
+
+
+def ball_ground_states(case: Case) -> list[Array]:
+    return _ground_states(case.model, case.geometry.lengths["radius"])
+
+
+@lru_cache(maxsize=4)
+def _ground_states(model: Model, radius: float) -> list[Array]:
+    """Kept, because both the mesh and the initial state ask for them."""
+    return GroundProblem(Ball(Case(model, geometry={"radius": radius}))).states()
+
+
+def ball_and_ground(case: Case, comm: Comm) -> tuple[Ball, Array]:
+    """The ball's theory, and the surface values of the ground state that the case picks. Collective."""
+    ball = Ball(case)
+    return ball, on_root(comm, lambda: uniform.choose(ball.model, ball_ground_states(case)))
+
+
+def ground_on_mesh(solvers: "Solvers", levels: Array) -> Array:
+    """Start from the well-mixed steady state. `levels` are the means of the stated values. Collective."""
+    system = solvers.system
+    mixed = on_root(system.comm, lambda: _well_mixed(system, levels))
+    negative = []
+    for y in steady_states(solvers, system.uniform(mixed)):
+        means = system.integrals(y) / system.measures
+        if (mixed < 0).any() or (means >= -1e-9 * np.abs(means).max()).all():
+            return y
+        negative.append((y, means))
+    if not negative:
+        raise ComputationError(
+            "no steady state was found on this mesh for `ground`. Give the species a `guess` near one, or an "
+            "`initial` that does not use `ground`."
+        )
+    log.warning(f"the ground state has negative means: {uniform.describe(system.model, negative[0][1])}.")
+    return negative[0][0]
+
+
+def _well_mixed(system: "System", levels: Array) -> Array:
+    """The steady values if diffusion were infinitely fast, or the stated levels if there are none."""
+    model, parameters = system.model, np.array(system.pointwise.parameters)
+    amounts = Amounts(model, np.reshape(list(system.totals.values()), (-1, len(levels))))
+    anatomy = system.domain.serial
+    assert anatomy is not None
+    area = anatomy.measure(anatomy.layout.of(SURFACE))
+    length = anatomy.measure(anatomy.layout.cell) / area
+    means = {mean_of(species.name): species.symbol for species in model.species}
+    rates: dict[frozenset[int], list[sympy.Expr]] = {}
+    for i, term, place in anatomy.layout.placed(model, "reaction", "flux", "fixed"):
+        rate = term.expression.xreplace(means)
+        if term.kind == "fixed":  # It acts as an exchange at the speed of diffusion.
+            rate = (system.diffusivities[i] / length or 1.0) * (rate - model.species[i].symbol)
+        rates.setdefault(place, [sympy.S.Zero] * len(levels))[i] += rate
+    samples = []
+    for place, expressions in rates.items():
+        terms, points = (
+            Terms(expressions, list(means.values()), model.parameter_symbols),
+            anatomy.part(place)[0].points,
+        )
+        count = SAMPLES if any(expression.has(*POSITION) for expression in expressions) else 1
+        weight = anatomy.measure(place) / area / count
+        samples += [
+            (terms, x, weight) for x in points[np.random.default_rng(0).integers(len(points), size=count)]
+        ]
+
+    def equations(z: Array) -> tuple[Array, Array]:
+        values, slopes = np.zeros(z.shape), np.zeros((*z.shape, z.shape[1]))
+        for terms, x, weight in samples:
+            value, slope = terms.at_rows(parameters, z, x)
+            values, slopes = values + weight * value, slopes + weight * slope
+        return values, slopes
+
+    totals, pinned = amounts.targets(parameters, levels, system.measures)
+    conditions = np.vstack([amounts.weights * system.measures / area, amounts.pins])
+    targets = np.append(totals / area, pinned)
+    if states := uniform.roots(model, amounts.laws, equations, conditions, targets, levels):
+        return uniform.choose(model, states)
+    start = np.nan_to_num(levels, nan=1.0)
+    return start + np.linalg.lstsq(conditions, targets - conditions @ start)[0]

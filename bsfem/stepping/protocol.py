@@ -1,0 +1,80 @@
+"""What stepping, steady states and continuation ask of a discretisation in space.
+
+A state is one array with this rank's unknowns. Every call is collective, and gives all ranks the same numbers
+wherever it does not give a state.
+"""
+
+from collections.abc import Mapping
+from typing import Protocol
+
+from bsfem.arrays import Array
+
+type Anchor = tuple[Array, float]  # a state and a time at which a Jacobian is taken
+
+
+class System(Protocol):
+    """M y' = F(y, t). M is constant, and its rows are zero where a value is fixed."""
+
+    names: list[str]  # of the species
+    size: int
+    measures: Array  # of each species' own regions
+    totals: Mapping[str, Array]  # the conserved ones, as weights on the species' integrals
+    linear: bool  # F is linear in y, but for a source
+    forced: bool  # F depends on t
+    mixing_rate: float  # about how fast transport crosses the cell
+
+    def right_side(self, y: Array, t: float, source: Array | float = 0.0) -> Array:
+        """F(y, t) + M source. The next call may overwrite the result."""
+
+    def time_derivative(self, y: Array, t: float) -> Array:
+        """∂F/∂t."""
+
+    def uniform(self, levels: Array) -> Array:
+        """The state in which each species has one value."""
+
+    def sizes(self, *states: Array) -> Array:
+        """A typical value of each state (rows) and species (columns)."""
+
+    def integrals(self, y: Array) -> Array:
+        """∫ y for each species."""
+
+    def amounts(self, right_side: Array) -> Array:
+        """∫ z for each species, where M z is the given right side."""
+
+    def fastest_rate(self, y: Array, t: float, beyond: Anchor | None = None, split: bool = False) -> float:
+        """The fastest rate in the Jacobian without diffusion, or in its change since an anchor."""
+
+    def fastest_growth(self, y: Array, t: float) -> float:
+        """The fastest rate at which a species promotes itself."""
+
+    def not_finite(self, y: Array, t: float) -> list[str]:
+        """The terms that have no finite value somewhere."""
+
+
+class Solver(Protocol):
+    """Solves with one matrix, whose factors or preconditioner it keeps until it is closed."""
+
+    fastest: float  # the largest rate on the matrix's diagonal
+
+    def __call__(self, right_side: Array) -> Array: ...
+
+    def defects(self) -> Array:
+        """The amount of each species by which the last solve missed its right side, beyond rounding."""
+
+    def close(self) -> None: ...
+
+
+class Solvers(Protocol):
+    @property
+    def system(self) -> System: ...
+
+    @property
+    def capacity(self) -> int:
+        """How many solvers a caller may hold at once."""
+
+    @property
+    def remedy(self) -> str:
+        """What a user can try when a solve fails."""
+
+    def implicit(self, shift: float, y: Array, t: float, split: bool = False) -> Solver:
+        """For shift·M - ∂F/∂y; with `split`, without the derivatives of the membranes' reactions."""

@@ -1,0 +1,32 @@
+"""Saving a mesh with its groups, in a form that a case can name."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bsfem.files import atomic, make_folder
+from bsfem.geometry.groups import Group
+from bsfem.geometry.simplex import Mesh
+from bsfem.geometry.tags import array_name
+from bsfem.storage.vtk import FrameWriter
+
+
+def save_mesh(path: Path, mesh: Mesh, groups: Sequence[Group]) -> None:
+    """A VTU file of the cells and the grouped facets, with an array for each group."""
+    nodes, distinct, _ = mesh.facets()
+    grouped = np.any(
+        [np.zeros(len(nodes), bool), *(g.members for g in groups if g.dimension < mesh.dimension)], axis=0
+    )
+    rows = np.flatnonzero(grouped)[np.unique(distinct[grouped], return_index=True)[1]]
+    marks: dict[str, np.ndarray] = {}
+    for group in groups:
+        mark = marks.setdefault(array_name(group), np.zeros(len(mesh.cells) + len(rows), dtype=int))
+        if group.dimension == mesh.dimension:
+            mark[: len(mesh.cells)] = group.members
+        else:
+            mark[len(mesh.cells) :] = group.members[rows]
+    facets = replace(mesh, cells=nodes[rows], dimension=mesh.dimension - 1)
+    with atomic(make_folder(path.parent) / path.name) as stream:
+        stream.write(FrameWriter(mesh, facets)({}, marks))
