@@ -70,7 +70,8 @@ def collected_warnings() -> Iterator[list[str]]:
     messages: list[str] = []
 
     def keep(record: logging.LogRecord) -> bool:
-        messages.append(record.getMessage())
+        if record.levelno >= logging.WARNING:
+            messages.append(record.getMessage())
         return True
 
     log.filters.insert(0, keep)  # ahead of the filter that silences all ranks but the first

@@ -44,6 +44,16 @@ def handlers_kept() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def held_back() -> Iterator[None]:
+    """Let SIGTERM wait, while a C library has a handler of its own for it."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def _note(number: int, _: Any) -> None:
     _caught.append(number)
     if len(_caught) >= 3:

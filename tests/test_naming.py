@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from patterns import TEN, field
 from programs import launch
+from scipy.spatial.transform import Rotation
 
 from bsfem.analysis import name_pattern
 from bsfem.analysis.harmonics import real_harmonics, rows_of, sphere_rule
@@ -81,3 +82,22 @@ def test_projection_on_the_mesh_recovers_all_ten(ranks):
     ):
         assert symmetry == name
         assert found == pytest.approx(coefficients(3 + field(l, weights, seed)(POINTS)), abs=1e-4)
+
+
+@pytest.mark.parametrize("width", [0.2, 0.35])
+@pytest.mark.parametrize(
+    ("centres", "name", "description"),
+    [
+        ([(0, 0, 1)], "Y_1^0", "axisymmetric"),
+        ([(0, 0, 1), (0, 0, -1)], "Y_2^0", "axisymmetric"),
+        ([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)], "Y_3^2", "tetrahedral"),
+        ([(1, 0, 0), (0, 1, 0), (-1, 0.3, 1)], "other", "fits no listed symmetry type, 3 spots"),
+    ],
+)
+def test_narrow_spots_are_named_by_the_whole_field(centres, name, description, width):
+    points, weights = sphere_rule(80)
+    turned = Rotation.random(rng=1).apply(centres / np.linalg.norm(centres, axis=1, keepdims=True))
+    values = np.exp((points @ turned.T - 1) / width**2).sum(axis=1)
+    found = name_pattern(real_harmonics(12, points) @ (weights * values))
+    assert (found.symmetry, found.spots) == (name, len(centres))
+    assert found.description.startswith(description)

@@ -1,25 +1,28 @@
 """Naming a field on the sphere, whatever its orientation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from bsfem.analysis.harmonics import generators, rms_by_degree, rotation, rotation_in_space, rows_of
+from bsfem.analysis.spots import count_spots
 from bsfem.analysis.symmetry import Symmetry, fixed_space, symmetries
 from bsfem.arrays import Array
 
 LARGEST_MISFIT = 0.05
+FAINTEST = 0.1  # of the dominant degree's rms: the least that can give a pattern its orientation
 UNIFORM, UNLISTED = "uniform", "other"
 
 
 @dataclass(frozen=True)
 class Pattern:
-    """The dominant degree `l` and the `symmetry`: a type's name, "uniform", or "other" if none fits.
+    """The degree `l` and the `symmetry`: a type's name, "uniform", or "other" if none fits.
 
     `misfit` is the share of the pattern's rms that the `nearest` type leaves unexplained. That type's
-    standard field, times `amplitude` and turned by the matrix `rotation`, is the degree-l part.
+    standard field, times `amplitude` and turned by the matrix `rotation`, is the degree-l part. `spots`
+    counts the separate regions in the upper half of the field's range.
     """
 
     l: int
@@ -29,6 +32,7 @@ class Pattern:
     misfit: float | None = None
     amplitude: float | None = None
     rotation: Array | None = None
+    spots: int = 0
 
     def to_dict(self) -> dict[str, Any]:
         return {**vars(self), "rotation": None if self.rotation is None else self.rotation.tolist()}
@@ -37,13 +41,32 @@ class Pattern:
 def name_pattern(coefficients: Array, threshold: float = 1e-9) -> Pattern:
     """Name a field from its real harmonic coefficients, of degrees 0, 1, ... in turn.
 
-    It is uniform if its rms about the mean is below `threshold` times the mean.
+    It is uniform if its rms about the mean is below `threshold` times the mean. Near onset the dominant
+    degree names it. Narrow spots are dominated by a high degree, and take the name of the lowest one that
+    has the whole field's symmetry and its number of spots.
     """
     rms = rms_by_degree(coefficients)
     total = float(np.linalg.norm(rms[1:]))
     if total <= threshold * rms[0] or total < 1e-150:
         return Pattern(0, UNIFORM, "no pattern")
-    l = 1 + int(rms[1:].argmax())
+    top, spots = 1 + int(rms[1:].argmax()), count_spots(coefficients)
+    dominant, counted = _named_by(top, coefficients), f"{spots} spot{'s' * (spots != 1)}"
+    for l in (l for l in range(1, top) if rms[l] > FAINTEST * rms[top]):
+        own = np.pad(coefficients[rows_of(l)], (l * l, 0))
+        if dominant.symmetry != UNLISTED and count_spots(own) != spots:
+            continue
+        if (lower := _named_by(l, coefficients)).symmetry != UNLISTED:
+            kind = lower.description.partition(",")[0]
+            return replace(lower, description=f"{kind}, {counted}", spots=spots)
+    if dominant.symmetry == UNLISTED:
+        return replace(dominant, description=f"{dominant.description}, {counted}", spots=spots)
+    return replace(dominant, spots=spots)
+
+
+def _named_by(l: int, coefficients: Array) -> Pattern:
+    """By the type that fits one degree best, in the orientation of that degree."""
+    rms = rms_by_degree(coefficients)
+    total = float(np.linalg.norm(rms[1:]))
     fits = [(symmetry, *_fit(symmetry, coefficients[rows_of(l)] / rms[l])) for symmetry in symmetries(l)]
     symmetry, overlap, turns = max(fits, key=lambda fit: abs(fit[1]))
     # Every field of degree 1 is axisymmetric, so the other degrees must share the symmetry too.

@@ -121,8 +121,10 @@ def _ruled_out(path: list[str], key: str, value: Any, target: Table) -> tuple[st
         return {"step": ("tolerance", "max_step"), "tolerance": ("step",)}.get(key, ())
     if path != ["geometry"] and (len(path), path[:1]) != (2, ["compartments"]):
         return ()
+    if key in ("size", "interior_size") and "size" in target:
+        return ("adapt",)  # as in a resolved case, whose size is only a first guess
     if key == "file" and "file" not in target:
-        return "shape", *regions.SHAPE_KEYS, "size", "interior_size", "grading", "centre", "group"
+        return "adapt", "shape", *regions.SHAPE_KEYS, "size", "interior_size", "grading", "centre", "group"
     if key == "shape":
         kept = SHAPES[value].lengths if isinstance(value, str) and value in SHAPES else ()
         return "file", "scale", "group", *(other for other in regions.SHAPE_KEYS if other not in kept)

@@ -20,10 +20,11 @@ from bsfem.model.species import BULK, SURFACE
 from bsfem.model.symbols import POSITION
 from bsfem.model.tables import Table, table
 
+BUDGET = 200_000  # unknowns: about a gigabyte, and a second or two for each step
 SHAPE_KEYS = ("radius", "axes", "length", "sides")
 _BODY_KEYS = ("shape", "file", *SHAPE_KEYS, "scale", "size")
 KEYS = {
-    "geometry": (*_BODY_KEYS, "interior_size", "grading", "degree"),
+    "geometry": (*_BODY_KEYS, "interior_size", "grading", "degree", "tolerance", "adapt", "budget"),
     "compartments": (*_BODY_KEYS, "centre", "group"),
     "membranes": ("between", "of", "where", "group"),
 }
@@ -43,6 +44,8 @@ def read_geometry(
     grading = reader.positive("grading")
     if grading and not 1 <= grading <= 3:
         raise InputError(f"geometry.grading: it must lie between 1 and 3, but is {grading:g}.")
+    if not 1e-8 <= (tolerance := reader.positive("tolerance") or 0.01) <= 1:
+        raise InputError(f"geometry.tolerance: it must lie between 1e-8 and 1, but is {tolerance:g}.")
     kinds = {"compartment": [BULK, *readers["compartments"]], "membrane": [SURFACE, *readers["membranes"]]}
     _check_names(model, kinds)
     return Geometry(
@@ -50,6 +53,9 @@ def read_geometry(
         interior_size=reader.positive("interior_size"),
         grading=grading,
         degree=reader.whole("degree", 1, 3),
+        tolerance=tolerance,
+        adapt=reader.flag("adapt", not (cell.file or reader.given.keys() & {"size", "interior_size"})),
+        budget=reader.whole("budget", 1, limits.NODES) or BUDGET,
         compartments=inside,
         membranes=_in_order([_membrane(name, part, kinds) for name, part in readers["membranes"].items()]),
     )

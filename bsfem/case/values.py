@@ -34,6 +34,11 @@ class Reader:
                 raise InputError(f"it must be a whole number from {least} to {most}, not {excerpt(source)}.")
             return int(value)
 
+    def flag(self, key: str, default: bool) -> bool:
+        if not isinstance(value := self.given.get(key, default), bool):
+            raise InputError(f"{self.place}.{key}: expected true or false, but found {excerpt(value)}.")
+        return value
+
     def point(self, key: str, source: object) -> tuple[float, ...]:
         """Three coordinates, from two or three."""
         with located(f"{self.place}.{key}"):

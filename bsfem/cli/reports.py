@@ -35,14 +35,17 @@ def run(summary: Data, folder: str) -> str:
         f"{summary['solver']['unknowns']:,} unknowns, {sum(summary['seconds'].values()):.1f} s",
         table(rows, ["species", "min", "max", "mean", "std", "integral"]),
     ]
+    refinements = summary["accuracy"]["refinements"]
+    lines.append(
+        f"Error from the mesh: about {summary['accuracy']['space']:.1e} (relative)"
+        + (f", after {refinements} refinement{'s' * (refinements > 1)}" if refinements else "")
+    )
     if pattern := summary.get("pattern"):
         period = f", period {pattern['period']:.4g}" if pattern["period"] else ""
-        name = (
-            f"degree {pattern['l']}, {pattern['symmetry']} ({pattern['description']})"
-            if pattern["l"]
-            else "uniform"
-        )
-        lines.append(f"Pattern: {name}; {pattern['dynamics']}{period}")
+        shape = f"degree {pattern['l']}, {pattern['symmetry']} ({pattern['description']})"
+        # Linear equations form no pattern: what they show is their start's, or their sources'.
+        label = "Pattern" if pattern["l"] and not summary["linear"] else "On the surface"
+        lines.append(f"{label}: {shape if pattern['l'] else 'uniform'}; {pattern['dynamics']}{period}")
     lines += [
         f"Conserved: {c['total']} = {c['final']:.10g}, changed by {c['final'] - c['initial']:.1e} "
         f"after {c['removed']:.1e} was removed as rounding and solver error"

@@ -52,7 +52,9 @@ class Bench:
         }
         quiet = {f"{species.key}.noise": 0 for species in case.model.species}
         self.case = case.set(
-            sizes | quiet | {"geometry.degree": chosen.degree, "geometry.grading": chosen.grading}
+            sizes
+            | quiet
+            | {"geometry.degree": chosen.degree, "geometry.grading": chosen.grading, "geometry.adapt": False}
         )
 
     def exact_root(self, value: float) -> tuple[Linearisation, complex]:

@@ -3,19 +3,23 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from bsfem import signals
 from bsfem.arrays import Array
 from bsfem.errors import ComputationError, InputError, OutOfMemory, log
 from bsfem.fem.multigrid import prolongations
 from bsfem.fem.system import System
 from bsfem.parallel import shared_by_all
 
-ITERATIVE_FROM = 30_000  # unknowns, in 3D; in 2D a factorisation stays cheap twenty times as far
+ITERATIVE_FROM = 15_000  # unknowns, in 3D
+FLAT_RATIO = 40  # in 2D a factorisation stays cheap this many times as far
+HELD = 100_000  # unknowns, over all the factorisations that are kept
 DIRECT_UP_TO = 300_000  # unknowns for which the automatic choice may fall back on a factorisation
 _EXACT = ("lu", "cholesky", "redundant", "svd")
 _NO_MEMORY = 55  # PETSC_ERR_MEM
@@ -31,7 +35,10 @@ class Solvers:
     def __init__(self, system: System, method: str, tolerance: float) -> None:
         """`tolerance` is relative, and applies to iterative solves."""
         self.system, self.tolerance = system, tolerance
-        self._size = system.count / (1 if system.domain.dimension == 3 else 20)
+        layout, species = system.domain.layout, [s for s in system.model.bulk if not s.mixed]
+        # A factorisation costs the square of the unknowns, times the species that share each node.
+        sharing = max(1, *(sum(piece in layout.home(s) for s in species) for piece in layout.cell))
+        self._size = system.count * sharing**0.5 / (1 if system.domain.dimension == 3 else FLAT_RATIO)
         self.iterative = method == "iterative" or (method == "auto" and self._size > ITERATIVE_FROM)
         _mention_options_files()
         self._may_fall_back = method == "auto" and self._size < DIRECT_UP_TO and not _overridden()
@@ -41,11 +48,32 @@ class Solvers:
     @property
     def capacity(self) -> int:
         """How many solvers a caller may hold at once."""
-        return 1 if self.iterative else min(10, 1 + int(2 * ITERATIVE_FROM / self._size))
+        return 1 if self.iterative else min(10, 1 + int(HELD / self._size))
 
-    def implicit(self, shift: float, y: Array, t: float, split: bool = False) -> "Solver":
+    def implicit(
+        self, shift: float, y: Array, t: float, split: bool = False, sizes: Array | None = None
+    ) -> "Solver":
         """A solver for  shift·M - ∂F/∂y."""
-        return Solver(*self.system.linearised(shift, y, t, split), self)
+        return Solver(*self.system.linearised(shift, y, t, split), self, self._weights(sizes))
+
+    def take_over(self, before: "Solvers") -> None:
+        """Go on with the counts of the solvers on an earlier mesh."""
+        self.setups, self.solves, self.iterations = before.setups, before.solves, before.iterations
+
+    def for_estimates(self) -> "Solvers":
+        """Solvers for two digits, whose work is not counted and whose failure changes nothing here."""
+        if self.iterative:
+            self._prolongations  # noqa: B018 (made once, for both)
+        other = copy(self)
+        other.tolerance, other._may_fall_back = 1e-2, False
+        return other
+
+    def _weights(self, sizes: Array | None) -> Array | None:
+        """Factors for the rows of species whose units are a thousand times smaller than another's."""
+        if not self.iterative or sizes is None or not (sizes > 0).any():
+            return None
+        thousands = np.floor(np.log10(sizes.max() / np.where(sizes > 0, sizes, sizes.max())) / 3)
+        return self.system.uniform(1e3**thousands) if thousands.any() else None
 
     def fall_back(self) -> bool:
         """After an iterative solve has failed: whether solves are direct from now on."""
@@ -77,7 +105,9 @@ class Solvers:
             rtol=self.tolerance, atol=1e-300, divtol=1e30, max_it=200 if self.iterative else 10_000
         )
         try:
-            with _defaults(self._multigrid(ksp) if self.iterative else _mumps("")):
+            with _defaults(
+                self._multigrid(ksp) if self.iterative else _mumps("", self.system.domain.dimension)
+            ):
                 self._set_up(ksp)
         except PETSc.Error as error:
             if not shared_by_all(self.system.comm):
@@ -93,27 +123,32 @@ class Solvers:
         self.description = f"{ksp.getType()} with {ksp.pc.getType()}"
         return ksp
 
-    def rate(self, y: Array, t: float) -> Array:
-        """dy/dt, with the fixed values taken as still."""
-        mass, free = self.system.mass(), self.system.free
-        if self.system.total([(~free).sum()])[0]:
-            mass.zeroRowsColumns((mass.owner_range[0] + np.flatnonzero(~free)).astype(PETSc.IntType))
+    def rate(self, y: Array, t: float, guess: Array | None = None) -> Array:
+        """dy/dt. A guess saves work, and gives the rates of the fixed values, which are otherwise 0."""
+        system, ksp, rate = self.system, self._mass_solver, np.zeros(len(y)) if guess is None else guess
+        residual = np.array(system.right_side(y, t, -rate)) * system.free
+        # Each species is brought to size 1, so that all are solved for equally well.
+        sizes = system.uniform(np.where((sizes := system.sizes(residual)[0]) > 0, sizes, 1.0))
+        x, b = ksp.getOperators()[0].createVecs()
+        b.array[:] = residual / sizes
+        ksp.setTolerances(rtol=1e-10 if guess is None else 1e-2, atol=1e-300)
+        ksp.solve(b, x)
+        if ksp.getConvergedReason() < 0:
+            raise Diverged("the rate of change cannot be computed: is the state or the mesh degenerate?")
+        return rate + sizes * x.array_r
+
+    @cached_property
+    def _mass_solver(self) -> Any:
+        mass = self.system.mass()
+        if self.system.fixes:
+            mass.zeroRowsColumns(
+                (mass.owner_range[0] + np.flatnonzero(~self.system.free)).astype(PETSc.IntType)
+            )
         ksp = PETSc.KSP().create(self.system.comm)
         ksp.setOperators(mass)
         ksp.setType("cg")
         ksp.pc.setType("jacobi")
-        ksp.setTolerances(rtol=1e-10, atol=1e-300)
-        x, b = mass.createVecs()
-        b.array[:] = self.system.right_side(y, t) * free
-        ksp.solve(b, x)
-        converged, solution = ksp.getConvergedReason() > 0, np.array(x.array_r)
-        for part in (ksp, mass, x, b):
-            part.destroy()
-        if not converged:
-            raise Diverged(
-                "the initial rate of change cannot be computed: is the state or the mesh degenerate?"
-            )
-        return solution
+        return ksp
 
     def _set_up(self, ksp: Any) -> None:
         ksp.setFromOptions()
@@ -123,7 +158,8 @@ class Solvers:
             raise InputError(
                 "PETSC_OPTIONS asks for Cholesky, but the coupled matrix is not symmetric. Use lu."
             )
-        ksp.setUp()
+        with signals.held_back():  # METIS takes SIGTERM for an error of its own, and MUMPS then aborts.
+            ksp.setUp()
 
     def _multigrid(self, ksp: Any) -> dict[str, Any]:
         options: dict[str, Any] = {
@@ -145,7 +181,7 @@ class Solvers:
             "pc_type": "asm" if ksp.comm.size > 1 else "ilu",
         }
         options |= {f"mg_levels_{key}": value for key, value in smoother.items()}
-        return options | {"pc_mg_galerkin": "both"} | _mumps("mg_coarse_")
+        return options | {"pc_mg_galerkin": "both"} | _mumps("mg_coarse_", self.system.domain.dimension)
 
     @cached_property
     def _prolongations(self) -> list[Any]:
@@ -158,11 +194,15 @@ class Solver:
     The few dense rows stay out of the matrix, by the formula of Sherman, Morrison and Woodbury.
     """
 
-    def __init__(self, matrix: Any, columns: dict[int, Array], maker: Solvers) -> None:
-        self.matrix, self.maker, self.ksp = matrix, maker, maker.krylov(matrix)
+    def __init__(self, matrix: Any, columns: dict[int, Array], maker: Solvers, weights: Array | None) -> None:
         self._x, self._b = matrix.createVecs()
         matrix.getDiagonal(self._b)
         self.fastest: float = self._b.norm(PETSc.NormType.INFINITY)
+        self._weights = 1.0 if weights is None else weights
+        if weights is not None:
+            self._b.array[:] = weights
+            matrix.diagonalScale(self._b)
+        self.matrix, self.maker, self.ksp = matrix, maker, maker.krylov(matrix)
         self._averaged, self._columns = list(columns), np.array(list(columns.values()))
         if columns:
             responses = np.array([self._sparse_solve(column) for column in self._columns])
@@ -186,7 +226,7 @@ class Solver:
             return np.zeros(len(system.names))
         product = self._b.duplicate()
         self.matrix.mult(self._x, product)
-        residual = product.array_r - self._b.array_r
+        residual = (product.array_r - self._b.array_r) / self._weights
         product.destroy()
         if self._averaged:
             residual -= self._means(self._x.array_r) @ self._columns
@@ -196,7 +236,7 @@ class Solver:
         return (self.maker.system.integrals(y) / self.maker.system.measures)[self._averaged]
 
     def _sparse_solve(self, right_side: Array) -> Array:
-        self._b.array[:] = right_side
+        np.multiply(right_side, self._weights, out=self._b.array)
         if not self._b.norm() < np.inf:
             return np.full(len(right_side), np.nan)
         self.ksp.solve(self._b, self._x)
@@ -241,13 +281,13 @@ def _ran_out_of_memory(ksp: Any) -> bool:
     return pc.getFactorMatrix().getMumpsInfog(1) in (-5, -7, -13, -19)  # allocation, or the cap of ICNTL(23)
 
 
-def _mumps(prefix: str) -> dict[str, Any]:
+def _mumps(prefix: str, dimension: int) -> dict[str, Any]:
     options = {"ksp_type": "preonly", "pc_type": "lu"}
     if PETSc.Options(prefix).getString("pc_type", "lu") in ("lu", "cholesky"):
-        # METIS gives the least fill here; the extra workspace is for pivoting.
+        # METIS's ordering repays its cost only in 3D. The extra workspace is for pivoting.
         options |= {
             "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_7": "5",
+            "mat_mumps_icntl_7": "5" if dimension == 3 else "2",
             "mat_mumps_icntl_14": "50",
         }
     return {prefix + key: value for key, value in options.items()}

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix, interpolation_matrix
+from petsc4py import PETSc
 
 from bsfem.arrays import Array
 from bsfem.fem.compiling import compiled
@@ -57,6 +58,16 @@ class Nodes:
         """The inverse of `gather`: rank 0 passes the values."""
         order = np.argsort(self._serial_order)
         return scatter_array(self.comm, None if values is None else values[order], self.size)
+
+    def from_blocks(self, cells: Array, blocks: Array) -> Any:
+        """The sum of square blocks that rank 0 passes, each on some nodes in the order of `gather`."""
+        rows = self._serial_order[cells].astype(PETSc.IntType)
+        matrix = PETSc.Mat().create(self.comm)
+        matrix.setSizes(((self.size, None),) * 2)
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(np.repeat(rows, rows.shape[1]), np.tile(rows, rows.shape[1]).ravel())
+        matrix.setValuesCOO(blocks.ravel())
+        return adopted(self.comm, matrix)
 
     @cached_property
     def _serial_order(self) -> Array:

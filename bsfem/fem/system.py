@@ -44,6 +44,7 @@ class System(Unknowns):
         self.free = np.ones(self.size, dtype=bool)
         for load in (load for load in self.loads if load.kind == "fixed"):
             self.free[self.parts[load.species]] &= Product(load.matrix)(1.0) == 0
+        self.fixes = any(load.kind == "fixed" for load in self.loads)
         self._assemble_diffusion()
         self._assemble_loads()
         self._state, self._result = self.stiffness.createVecs()
@@ -65,6 +66,8 @@ class System(Unknowns):
 
     def constrained(self, y: Array, t: float) -> Array:
         """A state with its fixed values in place. Where two regions fix a node, it gets their mean."""
+        if not self.fixes:
+            return y
         sums, counts = np.zeros(self.size), np.zeros(self.size)
         for load, values in self.pointwise.values(np.zeros(self.size), t):
             if load.kind == "fixed":
@@ -73,9 +76,20 @@ class System(Unknowns):
                 counts[self.parts[load.species]] += spread(1.0)
         return np.where(self.free, y, sums / np.maximum(counts, 1))
 
-    def not_finite(self, y: Array, t: float) -> list[str]:
-        flags = {load: not np.isfinite(values).all() for load, values in self.pointwise.values(y, t)}
-        return [load.key for load, flag in zip(flags, self.total(list(flags.values())), strict=True) if flag]
+    def culprit(self, y: Array, t: float, species: int | None = None) -> str | None:
+        return self.pointwise.culprit(y, t, species)
+
+    def allow_negative(self, signed: Array) -> bool:
+        self.pointwise.leasts[:] = np.where(signed, -np.inf, 0.0)
+        return self.pointwise.is_guarded
+
+    def driven_negative(self, y: Array, t: float) -> Array:
+        suspects = self.extremes(y)[0] < self.pointwise.leasts
+        return suspects & self.pointwise.driven_down(y, t) if suspects.any() else suspects
+
+    def as_right_side(self, moments: Array) -> Array:
+        """From ∫ z φ for each node's basis function φ to M z."""
+        return moments * self.uniform(self.row_scales) * self.free
 
     def fastest_rate(self, y: Array, t: float, beyond: Anchor | None = None, split: bool = False) -> float:
         slopes = self.pointwise.slopes(y, t)
@@ -177,7 +191,7 @@ class System(Unknowns):
         return [
             s
             for s in slopes
-            if not (split and (s.load.kind, domains[s.load.species]) == ("reaction", SURFACE))
+            if not (split and (s.load.kind in ("reaction", "data") and domains[s.load.species] == SURFACE))
         ]
 
     def _slopes_at(self, anchor: Anchor) -> list[Slope]:

@@ -51,6 +51,9 @@ class Geometry(Body):
     interior_size: float | None
     grading: float | None
     degree: int | None
+    tolerance: float = field(compare=False)
+    adapt: bool = field(compare=False)  # whether a run may refine the mesh to meet the tolerance
+    budget: int = field(compare=False)  # unknowns
     compartments: tuple[Compartment, ...]
     membranes: tuple[Membrane, ...]
 

@@ -94,10 +94,15 @@ def box_faces(mesh: Mesh) -> list[Group]:
     return faces
 
 
+def rows_of(mesh: Mesh, group: Group) -> Array:
+    """A group's cells, or one row of `Mesh.facets` for each of its facets."""
+    rows = np.flatnonzero(group.members)
+    if group.dimension == mesh.dimension:
+        return rows
+    return rows[np.sort(np.unique(mesh.facets()[1][rows], return_index=True)[1])]
+
+
 def part_of(mesh: Mesh, group: Group) -> Mesh:
     """The cells or the facets of a group, each once, on the mesh's points."""
-    if group.dimension == mesh.dimension:
-        return replace(mesh, cells=mesh.cells[group.members])
-    nodes, distinct, _ = mesh.facets()
-    first = np.sort(np.unique(distinct[group.members], return_index=True)[1])
-    return Mesh(mesh.points, nodes[group.members][first], group.dimension, mesh.degree)
+    cells = mesh.cells if group.dimension == mesh.dimension else mesh.facets()[0]
+    return Mesh(mesh.points, cells[rows_of(mesh, group)], group.dimension, mesh.degree)

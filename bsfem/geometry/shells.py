@@ -40,7 +40,8 @@ class Shell:
         return project(self.faces, self.mesh.points[corners].mean(axis=1), onto)
 
     def refined(self, marked: Array) -> Self:
-        edges = edges_to_halve(self.mesh, marked)
+        edges, of_cells = edges_of(self.mesh)
+        edges = edges[edges_to_halve(of_cells, np.isin(np.arange(len(edges)), of_cells[marked].min(axis=1)))]
         return replace(self, mesh=_with_vertices(self.mesh, edges, self.on_wall(edges)))
 
     def near(self, places: Array) -> Array:

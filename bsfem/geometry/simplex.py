@@ -31,11 +31,11 @@ def barycentric(dimension: int, degree: int) -> Array:
 
 def basis(degree: int, points: Array) -> Array:
     """The Lagrange basis functions (columns) at barycentric `points` (rows)."""
-    counts = np.rint(degree * barycentric(points.shape[1] - 1, degree))
-    values = np.ones((len(points), len(counts)), dtype=np.result_type(points, float))
+    counts = np.rint(degree * barycentric(points.shape[1] - 1, degree)).astype(int)
+    factors = [np.ones(points.T.shape)]
     for k in range(degree):
-        values *= np.where(counts > k, (degree * points[:, None, :] - k) / (k + 1), 1.0).prod(axis=2)
-    return values
+        factors.append(factors[-1] * (degree * points.T - k) / (k + 1))
+    return np.array([math.prod(factors[n][vertex] for vertex, n in enumerate(row) if n) for row in counts]).T
 
 
 def node_order(reference_points: Array, degree: int) -> Array:

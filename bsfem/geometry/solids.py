@@ -16,6 +16,7 @@ from bsfem.geometry.shapes import SHAPES
 from bsfem.geometry.simplex import Mesh
 
 GROWTH = 0.7  # growth of the cell size per unit of depth
+FLAT = 2.5  # an ellipsoid's middle axis over its shortest
 PER_TURN = (8, 11, 15, 20, 28)  # cells; a curved one folds where the wall bends too much across it
 
 
@@ -29,11 +30,35 @@ def extent(name: str, lengths: Mapping[str, Any]) -> tuple[float, float, float]:
     return shape.width(lengths), volume * sum(1 / width for width in widths), volume
 
 
-def shape_mesh(name: str, lengths: Mapping[str, Any], size: float, interior: float, degree: int) -> Mesh:
-    """Mesh a built-in shape, or fetch the mesh from the cache."""
+def shape_mesh(
+    name: str,
+    lengths: Mapping[str, Any],
+    size: float,
+    interior: float,
+    degree: int,
+    spots: Array | None = None,
+) -> Mesh:
+    """Mesh a built-in shape, or fetch the mesh from the cache. `spots` are as for `spot_sizes`."""
     unit, numbers = _in_own_unit(name, lengths, size, interior, degree)
-    points, cells = cached(name, (degree, numbers), lambda: in_child(_generate, name, degree, *numbers))
+    if spots is None:
+        points, cells = cached(
+            name, (degree, numbers), lambda: in_child(_generate, name, degree, None, *numbers)
+        )
+    else:
+        points, cells = in_child(_generate, name, degree, spots, *numbers)
     return Mesh(unit * points, cells, SHAPES[name].dimension, degree)
+
+
+def spot_sizes(spots: Array, place: Any) -> float:
+    """The size at a place, from rows of a point and the size around it. All are over the shape's width."""
+    distances = np.linalg.norm(spots[:, :3] - place, axis=1)
+    return float((spots[:, 3] + GROWTH * np.maximum(distances - spots[:, 3], 0)).min(initial=np.inf))
+
+
+def is_flat(name: str, lengths: Mapping[str, Any]) -> bool:
+    """Whether a solid is meshed as a stretched ball."""
+    shape = SHAPES[name]
+    return shape.round and sorted(shape.half_widths(**lengths))[1] > FLAT * shape.width(lengths)
 
 
 def graded(mesh: Mesh, name: str, lengths: Mapping[str, Any], grading: float) -> Mesh:
@@ -90,17 +115,22 @@ def _generate_walls(requests: Sequence[tuple[str, float, list[float]]]) -> list[
     return walls
 
 
-def _generate(name: str, degree: int, size: float, interior: float, *half_widths: float) -> list[Array]:
+def _generate(
+    name: str, degree: int, spots: Array | None, size: float, interior: float, *half_widths: float
+) -> list[Array]:
     shape = SHAPES[name]
-    if shape.round and shape.dimension == 3 and sorted(half_widths)[1] > 2.5:
+    if shape.round and shape.dimension == 3 and sorted(half_widths)[1] > FLAT:
         # A flat ellipsoid's rim needs a great many even cells. A stretched ball has thin ones just there.
         size, interior = size / max(half_widths), interior / max(half_widths)
         mesher.check_size(mesher.expected_cells(3, 4 * math.pi, 4.2, size, interior), 3, degree)
-        points, cells = _generate(name, degree, size, interior, 1.0, 1.0, 1.0)
+        points, cells = _generate(name, degree, None, size, interior, 1.0, 1.0, 1.0)
         return [points * half_widths, cells]
     with mesher.session() as gmsh:
         meshing = gmsh.model.mesh
         _drawn(gmsh, name, size, interior, *half_widths)
+        if spots is not None:
+            gmsh.option.setNumber("Mesh.Algorithm3D", 10)  # HXT, which follows a steep field more closely
+            meshing.setSizeCallback(lambda _, __, x, y, z, size: min(size, spot_sizes(spots, (x, y, z))))
         for per_turn in PER_TURN:
             gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", per_turn)
             meshing.clear()

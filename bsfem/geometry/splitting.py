@@ -20,7 +20,7 @@ class Split:
 
 def edges_of(mesh: Mesh) -> tuple[Array, Array]:
     """The distinct edges as pairs of points, longest first, and the edges of each cell."""
-    pairs = np.sort(mesh.corners[:, _local_edges(mesh.dimension)], axis=2).reshape(-1, 2)
+    pairs = np.sort(mesh.corners[:, local_edges(mesh.dimension)], axis=2).reshape(-1, 2)
     first, inverse, _ = unique_rows(pairs)
     lengths = np.linalg.norm(np.subtract(*mesh.points[pairs[first].T]), axis=1)
     # Equal lengths must not be ranked by their rounding, which changes with the units.
@@ -28,19 +28,17 @@ def edges_of(mesh: Mesh) -> tuple[Array, Array]:
     return pairs[first][order], np.argsort(order)[inverse].reshape(len(mesh.cells), -1)
 
 
-def edges_to_halve(mesh: Mesh, marked: Array) -> Array:
-    """The longest edge of each marked cell, and of each cell that those cut. That keeps the cells' shapes."""
-    edges, of_cells = edges_of(mesh)
-    longest, chosen = of_cells.min(axis=1), np.zeros(len(edges), dtype=bool)
-    while not chosen[longest[marked]].all():
-        chosen[longest[marked]] = True
-        marked = chosen[of_cells].any(axis=1)
-    return edges[chosen]
+def edges_to_halve(of_cells: Array, chosen: Array, is_short: Array | bool = True) -> Array:
+    """The chosen edges, and the longest of each cell that is cut at a short one. That keeps it in shape."""
+    longest, chosen = of_cells.min(axis=1), chosen.copy()
+    while not chosen[needed := longest[(chosen[of_cells] & is_short).any(axis=1)]].all():
+        chosen[needed] = True
+    return chosen
 
 
 def split(mesh: Mesh, edges: Array) -> Split:
     """Cut the given edges. Every cell takes its own in the order given, so shared faces are cut alike."""
-    local, count = _local_edges(mesh.dimension), len(mesh.points) + len(edges)
+    local, count = local_edges(mesh.dimension), len(mesh.points) + len(edges)
     keys = np.append(np.sort(edges, axis=1) @ [count, 1], count**2)
     order = np.argsort(keys)
     corners, parents = mesh.corners, np.arange(len(mesh.cells))
@@ -60,5 +58,5 @@ def split(mesh: Mesh, edges: Array) -> Split:
     return Split(*map(np.concatenate, zip(*done, strict=True)))
 
 
-def _local_edges(dimension: int) -> Array:
+def local_edges(dimension: int) -> Array:
     return np.array(list(itertools.combinations(range(dimension + 1), 2)))

@@ -74,6 +74,7 @@ both, either, denial = (
     _truth("not", np.logical_not),
 )
 TRUTHS = (less, at_most, both, either, denial)
+SWITCHES = (*TRUTHS, step, sign)  # constant but for jumps
 choice: Any = _define("if", _choose, _flat, lambda c, *_: choice(c, 1, 0), lambda c, *_: choice(c, 0, 1))
 
 # Other common spellings, among them those that SymPy prints.

@@ -40,10 +40,10 @@ class Terms:
         while len(self._derivatives) <= order:
             self._derivatives.append(
                 {
-                    (*index, j): derivative
+                    (*index, j): slope
                     for index, expression in self._derivatives[-1].items()
                     for j, symbol in enumerate(self.symbols)
-                    if j >= max(index[1:], default=0) and (derivative := _derivative(expression, symbol)) != 0
+                    if j >= max(index[1:], default=0) and (slope := derivative(expression, symbol)) != 0
                 }
             )
         return self._derivatives[order]
@@ -70,7 +70,7 @@ class Terms:
 
     @cached_property
     def _in_time(self) -> Program:
-        return Program([_derivative(expression, TIME) for expression in self.expressions], self._inputs)
+        return Program([derivative(expression, TIME) for expression in self.expressions], self._inputs)
 
     def nonlinear(self) -> list[int]:
         """The terms that are not linear in the species."""
@@ -82,7 +82,7 @@ class Terms:
         )
 
 
-def _derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
+def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
     """The derivative by the sum, product and chain rules alone.
 
     `sympy.diff` also asks whether each part is zero, which costs a run a tenth of a second.
@@ -91,10 +91,10 @@ def _derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
         return sympy.S.One if expression == symbol else sympy.S.Zero
     parts, terms = expression.args, []
     if expression.func is choice:  # The branch that is not taken may have no finite value.
-        branches = [_derivative(part, symbol) for part in parts[1:]]
+        branches = [derivative(part, symbol) for part in parts[1:]]
         return choice(parts[0], *branches) if any(branch != 0 for branch in branches) else sympy.S.Zero
     for i, part in enumerate(parts):
-        if (inner := _derivative(part, symbol)) is sympy.S.Zero:
+        if (inner := derivative(part, symbol)) is sympy.S.Zero:
             continue
         if expression.is_Add:
             terms.append(inner)

@@ -15,3 +15,8 @@ def mean_of(species: str) -> sympy.Symbol:
 
 def integral_of(species: str) -> sympy.Symbol:
     return sympy.Symbol(f"integral({species})")
+
+
+def least_of(species: str) -> sympy.Symbol:
+    """The lower bound that `guards` puts on a species."""
+    return sympy.Symbol(f"least({species})")

@@ -13,6 +13,7 @@ from bsfem.arrays import Array
 from bsfem.errors import InputError
 from bsfem.files import atomic, make_folder
 from bsfem.geometry import curved
+from bsfem.geometry.locating import carried
 from bsfem.geometry.simplex import Mesh
 from bsfem.model.species import SURFACE
 from bsfem.plots.canvas import limits, panels, save
@@ -57,7 +58,9 @@ def plot(
                 view.draw(panel, values, species)
             written.append(save(figure, target / membrane_picture(name)))
             if animation and len(run.times) > 1 and name == star:
-                written.append(_animate(run, view, name, shown, target / "animation.gif"))
+                written.append(
+                    _animate(run, view, meshes[name].points, name, shown, target / "animation.gif")
+                )
     on_sphere = membranes.get(SURFACE, {}) if run.case.geometry.shape == "ball" else {}
     if run.case.model.bulk:
         peak = next((meshes[SURFACE].points[values.argmax()] for values in on_sphere.values()), None)
@@ -81,8 +84,8 @@ def membrane_fields(run: Run, region: str, frame: int) -> dict[str, Array]:
         return {name: np.array(values) for name, values in grid.point_data.items()}
     fields = {}
     for species in run.case.model.bulk:
-        points, values = run.field(species.name, frame)
-        gaps, nearest = KDTree(points).query(grid.points)
+        mesh, values = run.field(species.name, frame)
+        gaps, nearest = KDTree(mesh.points).query(grid.points)
         if not gaps.any():
             fields[species.name] = values[nearest]
     return fields
@@ -127,10 +130,15 @@ def _history(run: Run, name: str | None, path: Path) -> Path:
     return save(figure, path)
 
 
-def _animate(run: Run, view: SurfaceView | OutlineView, region: str, name: str, path: Path) -> Path:
-    """One species, on one colour scale for all times."""
+def _animate(
+    run: Run, view: SurfaceView | OutlineView, points: Array, region: str, name: str, path: Path
+) -> Path:
+    """One species, on one colour scale for all times. The view's mesh has the given points."""
     frames = np.unique(np.linspace(0, len(run.times) - 1, MOST_FRAMES).round().astype(int))
-    values = [membrane_fields(run, region, frame)[name] for frame in frames]
+    values = [
+        carried(as_mesh(run.region(region, frame)), membrane_fields(run, region, frame)[name], points)
+        for frame in frames
+    ]
     bounds, images = limits(np.min(values), np.max(values)), []
     for frame, field in zip(frames, values, strict=True):
         figure, (axes,) = panels(1, f"t = {run.times[frame]:g}")

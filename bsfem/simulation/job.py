@@ -71,12 +71,11 @@ class Job(ExitStack):
         """Step to the end, or until an observer or a signal stops the run. Returns whether a signal did."""
         simulation, saved = recorder.simulation, time.monotonic()
         end = simulation.case.time.end or 0
-        bar = Progress(simulation.state.t, end, self.shown)
+        bar = simulation.course.on_step = Progress(simulation.state.t, end, self.shown)
         try:
             for state in simulation:
                 self._lap("stepping")
                 recorder(state)
-                bar(state)
                 asked = [bool(observer(simulation)) for observer in self.observers]
                 due = time.monotonic() - saved > simulation.case.output.checkpoint
                 # Clocks and signals differ between ranks, so they decide together.
@@ -86,8 +85,12 @@ class Job(ExitStack):
                     recorder.write_checkpoint()
                     saved = time.monotonic()
                 self._lap("output")
+                if stopped and not signalled:
+                    simulation.course.close()
                 if signalled or stopped:
                     return bool(signalled)
+        except Interrupted:  # while the run was computing ahead
+            return True
         finally:
             bar.close()
         return False

@@ -1,6 +1,7 @@
 """Naming the outcome of a run on a ball: its pattern, and whether it has settled."""
 
 from collections import deque
+from collections.abc import Mapping
 from itertools import chain
 from typing import Any
 
@@ -13,7 +14,7 @@ from bsfem.case.case import Case
 
 SAMPLES = 1500
 SETTLED = 2e-3  # of the pattern's rms, over the last tenth of the run
-IMPRINT = 2e-3  # of the mean: a shapeless pattern below this is the mesh's own
+IMPRINT = 2e-3  # of the mean: the mesh's own pattern can reach this, whatever its estimated error
 
 
 class History:
@@ -40,9 +41,16 @@ class History:
             self.times.append(t)
             self.samples.append(coefficients)
 
-    def outcome(self, names: list[str]) -> dict[str, Any]:
-        """The pattern of the first species that has one, with the dynamics and the period."""
-        patterns = ((name, _pattern(x)) for name, x in zip(names, self.samples[-1], strict=True))
+    def outcome(self, errors: Mapping[str, float]) -> dict[str, Any]:
+        """The pattern of the first species that has one, with the dynamics and the period.
+
+        `errors` gives each species with the absolute error that the mesh causes in it.
+        """
+        earlier = self.samples[
+            max(int(np.searchsorted(self.times, 0.9 * self.times[-1], side="right")) - 1, 0)
+        ]
+        rows = zip(errors.items(), self.samples[-1], earlier, strict=True)
+        patterns = ((name, _pattern(now, before, error)) for (name, error), now, before in rows)
         first = next(patterns)
         name, pattern = next(
             (pair for pair in chain([first], patterns) if pair[1].symmetry != UNIFORM), first
@@ -55,9 +63,12 @@ class History:
         return {"species": name, **pattern.to_dict(), "dynamics": dynamics, "period": period}
 
 
-def _pattern(coefficients: Array) -> Pattern:
-    pattern = name_pattern(coefficients, 1e-7)
-    return name_pattern(coefficients, IMPRINT) if pattern.symmetry == UNLISTED else pattern
+def _pattern(now: Array, before: Array, error: float) -> Pattern:
+    """One that is within the mesh's error counts only if it has a symmetry and is not fading."""
+    pattern, amplitude = name_pattern(now, 1e-7), np.linalg.norm(now[1:])
+    is_doubtful = pattern.symmetry == UNLISTED or amplitude < 0.99 * np.linalg.norm(before[1:])
+    is_faint = amplitude < max(IMPRINT * abs(now[0]), error)
+    return name_pattern(now[:1]) if is_faint and is_doubtful else pattern
 
 
 def classify(times: Array, samples: Array, natural_time: float) -> tuple[str, float | None]:

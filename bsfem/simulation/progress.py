@@ -37,7 +37,9 @@ class Progress:
     def __call__(self, state: State) -> None:
         if self.bar is not None:
             self.bar.set_postfix_str(f"step {state.steps}, dt = {float(state.step or 0):.3g}", refresh=False)
-            self.bar.update(min(state.t, self.bar.total) - self.bar.n)
+            self.bar.update(
+                min(state.t, self.bar.total) - self.bar.n
+            )  # It goes back when the mesh is refined.
 
     def close(self) -> None:
         if self.bar is not None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bsfem.errors import log
 from bsfem.geometry.anatomy import Anatomy
+from bsfem.geometry.simplex import Mesh
 from bsfem.parallel import OnRoot
 from bsfem.simulation import saving, summary
 from bsfem.simulation.outcome import History
@@ -45,6 +46,8 @@ class Recorder:
         self.series.do(lambda series: series.begin(mended))
 
     def __call__(self, state: State) -> None:
+        if not state.steps:  # The initial state may be on a finer mesh by now.
+            self.first_integrals = self.simulation.system.integrals(state.y).tolist()
         if (state.is_output or self.history.wants(state.t)) and (harmonics := self.simulation.harmonics()):
             self.history.add(state.t, np.array(list(harmonics.values())))
         if state.is_output:
@@ -57,6 +60,7 @@ class Recorder:
             return
         rows, gathered = summary.rows(simulation, state), simulation.system.gather(state.y)
         model = simulation.case.model
+        self.series.do(lambda series: series.use(self._regions()))
         self.series.do(
             lambda series: series.add(state.t, saving.by_region(model, self._anatomy, gathered), rows)
         )
@@ -68,7 +72,9 @@ class Recorder:
         progress, arrays = saving.stored(self.simulation.system, self.simulation.state)
         records = self.times, self.history.times, self.history.samples
         arrays |= {key: np.array(values) for key, values in zip(_RECORDS, records, strict=True)}
-        progress["first_integrals"], case = self.first_integrals, self.simulation.case.to_toml()
+        course, case = self.simulation.course, self.simulation.case.to_toml()
+        progress |= {"first_integrals": self.first_integrals, "ledger": course.ledger.to_dict()}
+        progress["from_function"] = course.from_function
         self.folder.do(lambda folder: folder.save(Checkpoint(case, self._anatomy, progress, arrays)))
 
     def summary(self) -> dict[str, Any]:
@@ -90,8 +96,12 @@ class Recorder:
     def _open_series(self, sample: Rows) -> Series | None:
         if self.folder.value is None:
             return None
-        regions = {name: self._anatomy.region(name) for name in self._anatomy.layout.regions}
-        return self.folder.value.open_series(self.simulation.case.to_toml(), regions, self.times, sample)
+        return self.folder.value.open_series(
+            self.simulation.case.to_toml(), self._regions(), self.times, sample
+        )
+
+    def _regions(self) -> dict[str, Mesh]:
+        return {name: self._anatomy.region(name) for name in self._anatomy.layout.regions}
 
     def _mend(self, index: int) -> tuple[float, Rows] | None:
         """The rows of the tables for a frame, from its files."""

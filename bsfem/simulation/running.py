@@ -86,6 +86,8 @@ def resume(
             case = runnable(_changed(Case.from_tables(read_tables(text.encode())), changes or {}))
         # A run that was killed in its set-up has no state yet, and may have no mesh.
         saved = checkpoint if checkpoint and checkpoint.progress else None
+        if saved and "ledger" in saved.progress and any(key.startswith("geometry.") for key in changes or {}):
+            saved.progress["ledger"]["exhausted"] = False  # The budget may be larger now.
         if comm.bcast(checkpoint is not None):
             setup = Setup(case, checkpoint.anatomy if checkpoint else None, saved)
         else:

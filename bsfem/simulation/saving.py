@@ -28,6 +28,7 @@ def stored(unknowns: "Unknowns", state: State) -> tuple[dict[str, Any], dict[str
         "rejected": state.rejected,
         "anchor_time": state.anchor and state.anchor[1],
         "is_output": state.is_output,
+        "signed": state.signed.tolist(),
         "removed": np.asarray(state.removed).tolist(),
     }
     return progress, arrays | {"floors": state.floors}
@@ -42,11 +43,13 @@ def restored(unknowns: "Unknowns", checkpoint: Checkpoint | None) -> State:
             [checkpoint.arrays[f"{name}_{i}"] for i in range(len(floors))] if checkpoint else None
         )
 
+    y = vector("y")
     return State(
         clock=Fraction(progress["clock"]),
-        y=vector("y"),
+        y=y,
         rate=vector("rate"),
         floors=floors,
+        signed=np.array(progress["signed"]) if "signed" in progress else unknowns.extremes(y)[0] < 0,
         steps=progress["steps"],
         rejected=progress["rejected"],
         step=progress["step"] and Fraction(progress["step"]),
@@ -85,3 +88,21 @@ def _rows(model: Model, anatomy: Anatomy, name: str, region: str) -> Array:
     if species.mixed:
         return np.zeros(len(nodes), dtype=int)
     return np.searchsorted(anatomy.part(anatomy.layout.home(species))[1], nodes)
+
+
+def on_whole_mesh(model: Model, anatomy: Anatomy, gathered: Sequence[Array]) -> list[Array]:
+    """Each species over all points of the mesh, with 0 where it does not live."""
+    fields = [np.zeros(len(anatomy.mesh.points)) for _ in gathered]
+    for species, field, values in zip(model.species, fields, gathered, strict=True):
+        field[anatomy.part(anatomy.layout.home(species))[1]] = values
+    return fields
+
+
+def on_homes(model: Model, anatomy: Anatomy, fields: Sequence[Array], lump: Any = np.mean) -> list[Array]:
+    """The inverse of `on_whole_mesh`. `lump` makes one value of a well-mixed species' many."""
+    parts = [
+        field[anatomy.part(anatomy.layout.home(s))[1]] for s, field in zip(model.species, fields, strict=True)
+    ]
+    return [
+        lump(part, keepdims=True) if s.mixed else part for s, part in zip(model.species, parts, strict=True)
+    ]

@@ -1,29 +1,25 @@
 """A case on its mesh, as an iterator over states."""
 
 from collections.abc import Iterator
-from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bsfem.analysis.dispersion import Linearisation
-from bsfem.analysis.reduction import Eigenmode
 from bsfem.arrays import Array
 from bsfem.case.loading import CaseLike
-from bsfem.errors import ComputationError, InputError, located
+from bsfem.errors import ComputationError
+from bsfem.geometry.anatomy import Anatomy
 from bsfem.geometry.simplex import Mesh
 from bsfem.parallel import Comm, joined
-from bsfem.simulation import saving
-from bsfem.simulation.ground import ball_and_ground
-from bsfem.simulation.initial import Initial, initial_state
+from bsfem.simulation.course import Course
+from bsfem.simulation.initial import Initial
 from bsfem.simulation.setup import Setup, meshed, runnable
-from bsfem.stepping.control import adaptive_steps, exact_time, fixed_steps
-from bsfem.stepping.schemes import SCHEMES
+from bsfem.simulation.stage import Stage
 from bsfem.stepping.state import State
-from bsfem.stepping.stepper import Stepper
 
 if TYPE_CHECKING:
-    from bsfem.fem.projection import HarmonicProjection, ModeProjection
+    from bsfem.fem.linear import Solvers
+    from bsfem.fem.system import System
 
 
 class Simulation:
@@ -37,46 +33,59 @@ class Simulation:
         self, case: CaseLike | Setup, *, initial: Initial | None = None, comm: Comm | None = None
     ) -> None:
         self.comm = comm = joined(comm)
-        from bsfem.fem.discretisation import discretise
-        from bsfem.fem.measures import Measures
-
         setup = case if isinstance(case, Setup) else meshed(runnable(case), comm)
-        self.case, self.anatomy = setup.case, setup.anatomy
-        self.solvers = discretise(self.case, self.anatomy, comm)
-        self.system, self.measures = self.solvers.system, Measures(self.solvers.system)
-        if comm.bcast(setup.checkpoint is not None):
-            self.state = saving.restored(self.system, setup.checkpoint)
-        else:
-            self.state = initial_state(self.case, self.solvers, initial)
+        self.case, self.course = (
+            setup.case,
+            Course(Stage(setup.case, setup.anatomy, comm), initial, setup.checkpoint),
+        )
         if self.case.output.mode is not None:
             self.mode()  # A mode that the theory cannot give is bad input, and should fail now.
 
     @property
-    def mesh(self) -> Mesh | None:
+    def state(self) -> State:
+        return self.course.state
+
+    @property
+    def system(self) -> "System":
+        """This and the next three change when the mesh is refined."""
+        return self.course.stage.system
+
+    @property
+    def solvers(self) -> "Solvers":
+        return self.course.stage.solvers
+
+    @property
+    def anatomy(self) -> Anatomy | None:
         """On rank 0."""
+        return self.course.stage.anatomy
+
+    @property
+    def mesh(self) -> Mesh | None:
         return self.anatomy.mesh if self.anatomy else None
 
     def __iter__(self) -> Iterator[State]:
         """Goes on from `state`, which is always the last good one."""
-        time = self.case.time
-        end, every = exact_time(time.end or 0), exact_time(self.case.output.every or 0)
-        stepper = Stepper(self.solvers, SCHEMES[time.scheme])
-        if time.step:
-            states = fixed_steps(stepper, self.state, end, every, exact_time(time.step))
-        else:
-            states = adaptive_steps(stepper, self.state, end, every, time.tolerance, time.max_step)
-        yield self.state
         try:
-            for self.state in states:
-                yield self.state
+            yield from self.course
         except ComputationError:
-            stepper.close()
+            self.course.stage.stepper.close()
             raise
-        stepper.close()  # Not in a `finally`: ranks may drop an unfinished iterator at different moments.
+
+    def accuracy(self) -> dict[str, Any]:
+        """The estimated relative error that the mesh has caused so far: the largest, and each species'."""
+        ledger = self.course.ledger
+        errors = dict(zip(self.case.model.names, ledger.by_species().tolist(), strict=True))
+        tolerance = self.case.geometry.tolerance
+        return {
+            "space": max(errors.values()),
+            "species": errors,
+            "tolerance": tolerance,
+            "refinements": ledger.refinements,
+        }
 
     def statistics(self) -> dict[str, dict[str, float]]:
         """By species: nodal min and max; mean, std, integral; L2 norms of it and of its rate."""
-        return self.measures.statistics(self.state.y, self.state.rate)
+        return self.course.stage.measures.statistics(self.state.y, self.state.rate)
 
     def fields(self) -> dict[str, tuple[Array, Array]]:
         """On rank 0, the points and the values of each species; an empty dictionary on the other ranks."""
@@ -91,25 +100,8 @@ class Simulation:
         """On a ball, the real harmonic coefficients to degree 12 of each species on its surface."""
         if self.case.geometry.shape != "ball":
             return {}
-        return self._harmonics((state or self.state).y)
+        return self.course.stage.harmonics((state or self.state).y)
 
     def mode(self, state: State | None = None) -> Array:
         """The real coefficients of the leading eigenmode of the degree `output.mode`, by its adjoint."""
-        return self._mode((state or self.state).y)
-
-    @cached_property
-    def _harmonics(self) -> "HarmonicProjection":
-        from bsfem.fem.projection import HarmonicProjection
-
-        return HarmonicProjection(self.system)
-
-    @cached_property
-    def _mode(self) -> "ModeProjection":
-        from bsfem.fem.projection import ModeProjection
-
-        if (l := self.case.output.mode) is None:
-            raise InputError("output.mode is missing: it names the degree to project on.")
-        with located("output.mode"):
-            linear = Linearisation(*ball_and_ground(self.case, self.comm))
-        mode = Eigenmode(linear, l, next(iter(linear.roots(l)), 0j))
-        return ModeProjection(self.system, mode)
+        return self.course.stage.mode((state or self.state).y)

@@ -19,7 +19,7 @@ from bsfem.storage.series import Rows
 
 
 def rows(simulation: Simulation, state: State) -> Rows:
-    statistics = simulation.measures.statistics(state.y, state.rate)
+    statistics = simulation.course.stage.measures.statistics(state.y, state.rate)
     tables = {"series": {f"{name}.{key}": v for name, row in statistics.items() for key, v in row.items()}}
     for name, x in simulation.harmonics(state).items():
         rms = rms_by_degree(x).tolist()
@@ -33,7 +33,10 @@ def rows(simulation: Simulation, state: State) -> Rows:
 
 def summary(simulation: Simulation, history: History, first_integrals: list[float]) -> dict[str, Any]:
     state, case, system, solvers = simulation.state, simulation.case, simulation.system, simulation.solvers
-    by_region, regions = simulation.measures.by_region(state.y), simulation.measures.regions()
+    by_region, regions = (
+        simulation.course.stage.measures.by_region(state.y),
+        simulation.course.stage.measures.regions(),
+    )
     species: dict[str, dict[str, Any]] = {
         name: {**row, "regions": by_region[name]} for name, row in simulation.statistics().items()
     }
@@ -41,7 +44,9 @@ def summary(simulation: Simulation, history: History, first_integrals: list[floa
     result["species"] = species
     if harmonics := simulation.harmonics():
         history.add(state.t, np.array(list(harmonics.values())))
-        result["pattern"] = on_root(simulation.comm, lambda: history.outcome(list(harmonics)))
+        shares = simulation.accuracy()["species"]
+        errors = {name: shares[name] * max(species[name]["max"], -species[name]["min"]) for name in harmonics}
+        result["pattern"] = on_root(simulation.comm, lambda: history.outcome(errors))
         for name, x in harmonics.items():
             species[name]["rms"] = rms_by_degree(x).tolist()
     amounts = {"initial": first_integrals, "final": system.integrals(state.y), "removed": state.removed}
@@ -52,6 +57,7 @@ def summary(simulation: Simulation, history: History, first_integrals: list[floa
             {"total": name, **{key: float(np.sum(law * np.array(value))) for key, value in amounts.items()}}
             for name, law in system.totals.items()
         ],
+        "accuracy": simulation.accuracy(),
         "regions": regions,
         "mesh": mesh | {"area": regions[SURFACE]["measure"], "volume": volume},
         "solver": {
@@ -61,6 +67,7 @@ def summary(simulation: Simulation, history: History, first_integrals: list[floa
             "solves": solvers.solves,
             "iterations": solvers.iterations,
         },
+        "linear": system.linear,
         "scheme": case.time.scheme,
         "seed": case.time.seed,
         "ranks": simulation.comm.size,

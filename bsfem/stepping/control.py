@@ -9,7 +9,9 @@ import numpy as np
 
 from bsfem.arrays import Array
 from bsfem.errors import ComputationError, OutOfMemory, log
-from bsfem.stepping.protocol import Anchor
+from bsfem.stepping.floors import YOUNG
+from bsfem.stepping.forcing import SHARP, Forcing
+from bsfem.stepping.protocol import Anchor, System
 from bsfem.stepping.state import State
 from bsfem.stepping.stepper import Step, Stepper
 
@@ -29,26 +31,31 @@ def exact_time(value: float) -> Fraction:
     return simple if abs(simple - value) <= 1e-14 * value else Fraction(repr(value))
 
 
-def error_floors(sizes: Array) -> Array:
-    """From the initial size of each species. One that starts at zero borrows the smallest of the others."""
-    return np.where(sizes > 0, 1e-6 * sizes, 1e-3 * min(sizes[sizes > 0], default=1e-3))
+def short_step(system: System, y: Array, t: float, top: float) -> float:
+    """One that is short beside a frame, and beside the kinetics."""
+    return min(top / 64, 0.3 / (system.fastest_rate(y, t) + 1e-300))
 
 
 def fixed_steps(
     stepper: Stepper, state: State, end: Fraction, every: Fraction, h: Fraction
 ) -> Iterator[State]:
-    """Steps of size h. The first state at or after each multiple of `every` is an output. Collective."""
-    slack, warned = h / 1000, False
+    """Steps of size h, cut short at each switch. Collective.
+
+    The first state at or after a multiple of `every` is an output.
+    """
+    slack, warned, forcing = h / 1000, False, stepper.forcing
+    stepper.system.allow_negative(state.signed)
     while state.clock < end:
         target = _next_multiple(state.clock + slack, h)
-        target = end if target > end - slack else target
-        size = target - state.clock
-        anchor = state.anchor
+        target = _before_switch(forcing, state, end if target > end - slack else target)
+        if not forcing.resolves(state.t, float(target)):
+            forcing.warn(f"near t = {state.t:g} the equations change faster than time.step can follow")
+        size, anchor = target - state.clock, state.anchor
         if float(size) * stepper.explicit_rate(state.y, state.t, anchor) > STIFF / 2:
             stepper.forget(size)
             anchor = state.y, state.t
         try:
-            step, error, _ = _measured(stepper, state, size, anchor)
+            step, error, _, floors = _measured(stepper, state, size, anchor, h)
         except OutOfMemory:
             raise
         except ComputationError as cause:
@@ -63,32 +70,46 @@ def fixed_steps(
             raise _failure(
                 stepper, state, error, cause_text, "a smaller time.step, or none for adaptive steps"
             )
+        state, again = _with_signs(stepper.system, state, step, target)
+        if again:
+            continue
         if rough and state.steps > 3 and not warned:  # The first steps may jump over a fast transient.
             log.warning(f"at t = {state.t:g} the error of one step passes 10%. Use a smaller time.step.")
             warned = True
         is_output = target == end or (target + slack) // every > (state.clock + slack) // every
-        state = replace(_advanced(stepper, state, step, target), step=h, anchor=anchor, is_output=is_output)
+        state = replace(
+            _advanced(stepper, state, step, target, floors), step=h, anchor=anchor, is_output=is_output
+        )
         yield state
 
 
 def adaptive_steps(
     stepper: Stepper, state: State, end: Fraction, every: Fraction, tolerance: float, max_step: float | None
 ) -> Iterator[State]:
-    """Steps of every/2^k under error control, which land on each multiple of `every`. Collective.
+    """Steps of every/2^k under error control, which land on each multiple of `every` and on each switch.
 
     A step is accepted if its error is within `tolerance` of each species' size. The error must also stay
     small beside the step's own change, or else long stable steps would damp a small growing pattern.
+    Collective.
     """
+    stepper.system.allow_negative(state.signed)
+    if stepper.forcing.unplaced and not max_step:
+        key = stepper.forcing.unplaced[0]
+        stepper.forcing.warn(
+            f"{key} has a switch whose time is not known in advance, and time.max_step is not set"
+        )
     top = _rung(every, min(max_step or math.inf, float(end)))
-    fine = _rung(top, min(float(top) / 64, 0.3 / (stepper.system.fastest_rate(state.y, state.t) + 1e-300)))
+    fine = _rung(top, short_step(stepper.system, state.y, state.t, float(top)))
     h = _rung(top, float(state.step)) if state.step else fine
     exponent, failures, pace = -1 / stepper.scheme.tableau.order, 0, 0.0
     while state.clock < end:
-        target = min(_next_multiple(state.clock, h), end)
+        h, target = _foreseen(stepper.forcing, state, h, end)
         size, cause = target - state.clock, "the step collapsed: the solution blows up or stops being finite"
         try:
             whole = _wants_jacobian(stepper, state, size, pace)
-            step, error, change = _measured(stepper, state, size, (state.y, state.t) if whole else None)
+            step, error, change, floors = _measured(
+                stepper, state, size, (state.y, state.t) if whole else None, fine
+            )
             error *= 1 if whole else EXPLICIT_ERROR
         except OutOfMemory:
             raise
@@ -103,18 +124,43 @@ def adaptive_steps(
                 raise _failure(stepper, state, error, cause, stepper.solvers.remedy if failures else remedy)
             state = replace(state, rejected=state.rejected + 1)
             continue
+        state, again = _with_signs(stepper.system, state, step, target)
+        if again:
+            continue
 
         failures, growth = 0, 0.8 * max(excess, 1e-12) ** exponent
         if whole:  # Explicit terms cannot damp a growing pattern.
-            resolved = (0.1 * math.sqrt(tolerance) * change.max() + max(1e-6 * tolerance, ROUNDING)) / max(
-                error.max(), 1e-300
-            )
-            growth = min(growth, max(0.9 * math.sqrt(resolved), float(fine / h)))
-        state, pace = _advanced(stepper, state, step, target), change.max() / float(size)
+            allowed = 0.1 * math.sqrt(tolerance) * change.max() + max(1e-6 * tolerance, ROUNDING)
+            growth = min(growth, max(0.9 * math.sqrt(allowed / max(error.max(), 1e-300)), float(fine / h)))
+        state, pace = _advanced(stepper, state, step, target, floors), change.max() / float(size)
         if size == h:
             h = _next_step(stepper, state, h, top, growth, pace)
         state = replace(state, step=h, is_output=target == end or target % every == 0)
         yield state
+
+
+def _before_switch(forcing: Forcing, state: State, target: Fraction) -> Fraction:
+    switch = forcing.next_switch(state.t)
+    return switch if switch and switch < target * (1 - Fraction(SHARP) / 2) else target
+
+
+def _foreseen(forcing: Forcing, state: State, h: Fraction, end: Fraction) -> tuple[Fraction, Fraction]:
+    """The longest rung up to h that passes over nothing that the equations do in time, and where it lands."""
+    while True:
+        target = _before_switch(forcing, state, min(_next_multiple(state.clock, h), end))
+        if forcing.resolves(state.t, float(target)):
+            return h, target
+        if h < 100 * SHARP * max(state.clock, end / 10**6):
+            forcing.warn(f"near t = {state.t:g} the equations change faster than any step can follow")
+            return h, target
+        h /= 2
+
+
+def _with_signs(system: System, state: State, step: Step, clock: Fraction) -> tuple[State, bool]:
+    """With the species marked that the step truly drives negative; and whether it must be taken again."""
+    if state.signed.all() or not (driven := system.driven_negative(step.y, float(clock))).any():
+        return state, False
+    return replace(state, signed=state.signed | driven), system.allow_negative(state.signed | driven)
 
 
 def _wants_jacobian(stepper: Stepper, state: State, h: Fraction, pace: float) -> bool:
@@ -151,24 +197,29 @@ def _next_step(
 
 
 def _measured(
-    stepper: Stepper, state: State, h: Fraction, anchor: Anchor | None
-) -> tuple[Step, Array, Array]:
-    """A step, with each species' error and change relative to its size. A blown-up species' error is inf."""
+    stepper: Stepper, state: State, h: Fraction, anchor: Anchor | None, fine: Fraction
+) -> tuple[Step, Array, Array, Array]:
+    """A step; each species' error and change relative to its size; and the floors after it.
+
+    A blown-up species' error is inf. One that rises from nothing is held to the size that it is about to
+    reach in a `fine` step, since no step is short enough to be accurate beside its own first change.
+    """
     with np.errstate(all="ignore"):
-        step = stepper.step(state.y, state.t, h, anchor)
-        before, after, error, change = stepper.system.sizes(
-            state.y, state.y + step.change, step.error, step.change
-        )
-        scale = np.max([before, after, state.floors], axis=0)
-        return step, np.where(after < HUGE, error / scale, np.inf), change / scale
+        step = stepper.step(state, h, anchor)
+        before, after, error, change = stepper.system.sizes(state.y, step.y, step.error, step.change)
+        coming = np.where(before <= state.floors, after * max(float(fine / h), 1), 0)
+        scale = np.max([before, after, state.floors, coming], axis=0)
+        scale[scale == 0] = 1
+        floors = np.maximum(state.floors, np.minimum(YOUNG * coming, after))
+        return step, np.where(after < HUGE, error / scale, np.inf), change / scale, floors
 
 
-def _advanced(stepper: Stepper, state: State, step: Step, clock: Fraction) -> State:
+def _advanced(stepper: Stepper, state: State, step: Step, clock: Fraction, floors: Array) -> State:
     if step.leaking is not None:
         stepper.totals.report(step.leaking, state.t)
     removed = state.removed + step.removed
     return replace(
-        state, clock=clock, y=state.y + step.change, rate=step.rate, steps=state.steps + 1, removed=removed
+        state, clock=clock, y=step.y, rate=step.rate, floors=floors, steps=state.steps + 1, removed=removed
     )
 
 
@@ -191,15 +242,15 @@ def _failure(
         blame = (
             error if error is not None and np.isfinite(error).any() else rate / np.maximum(size, state.floors)
         )
+        worst, ahead = int(np.argmax(np.nan_to_num(blame, nan=np.inf))), float(state.step or 0)
         # A look a little ahead finds a term that leaves its domain, such as the root of a negative value.
-        ahead = float(state.step or 0)
-        terms = system.not_finite(state.y, state.t) or system.not_finite(
+        term = system.culprit(state.y, state.t) or system.culprit(
             state.y + ahead * state.rate, state.t + ahead
         )
-    worst = int(np.argmax(np.nan_to_num(blame, nan=np.inf)))
-    if terms:
-        cause += f"; {terms[0]} has no finite value"
-        remedy = "guarding its roots, logarithms and divisions, as in sqrt(max(u, 0)); or " + remedy
+        if term:
+            remedy = "guarding its roots, logarithms and divisions, as in sqrt(max(u, 0)); or " + remedy
+        if term := term or system.culprit(state.y, state.t, worst):
+            cause += f"; {term}"
     return ComputationError(
         f"at t = {state.t:.8g}, in the species {system.names[worst]} (rms {size[worst]:.3g}): {cause}. "
         f"Try {remedy}."

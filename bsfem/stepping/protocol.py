@@ -47,8 +47,17 @@ class System(Protocol):
     def fastest_growth(self, y: Array, t: float) -> float:
         """The fastest rate at which a species promotes itself."""
 
-    def not_finite(self, y: Array, t: float) -> list[str]:
-        """The terms that have no finite value somewhere."""
+    def culprit(self, y: Array, t: float, species: int | None = None) -> str | None:
+        """In words, a term that has no finite value; or failing that, the given species' largest."""
+
+    def constrained(self, y: Array, t: float) -> Array:
+        """A state with its fixed values in place."""
+
+    def allow_negative(self, signed: Array) -> bool:
+        """Say which species may truly be negative. Returns whether that has any bearing on F."""
+
+    def driven_negative(self, y: Array, t: float) -> Array:
+        """Which of the other species are negative because of their equations, and not by an undershoot."""
 
 
 class Solver(Protocol):
@@ -76,5 +85,10 @@ class Solvers(Protocol):
     def remedy(self) -> str:
         """What a user can try when a solve fails."""
 
-    def implicit(self, shift: float, y: Array, t: float, split: bool = False) -> Solver:
-        """For shift·M - ∂F/∂y; with `split`, without the derivatives of the membranes' reactions."""
+    def implicit(
+        self, shift: float, y: Array, t: float, split: bool = False, sizes: Array | None = None
+    ) -> Solver:
+        """For shift·M - ∂F/∂y; with `split`, without the derivatives of the membranes' reactions.
+
+        An inexact solver measures each species' residual against its entry in `sizes`.
+        """

@@ -14,6 +14,7 @@ class State:
     y: Array
     rate: Array
     floors: Array  # for each species, the size below which its error counts as absolute
+    signed: Array  # for each species, whether it may truly be negative
     steps: int = 0
     rejected: int = 0
     step: Fraction | None = None  # the size that the next step will try

@@ -32,7 +32,7 @@ def _iterate(solvers: Solvers, y: Array, shift: float, least: float) -> Array | 
     totals = Totals(system, system.totals)
     try:
         for _ in range(60):
-            solve = solve or solvers.implicit(shift, y, 0.0)
+            solve = solve or solvers.implicit(shift, y, 0.0, sizes=system.sizes(y)[0])
             change = solve(_residual(system, totals.laws, y))
             if totals.names:
                 totals.correct(change, y, solve.fastest / shift, np.abs(solve.defects()) / shift)

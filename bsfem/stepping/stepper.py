@@ -6,13 +6,16 @@ from fractions import Fraction
 import numpy as np
 
 from bsfem.arrays import Array
+from bsfem.stepping.forcing import Forcing
 from bsfem.stepping.protocol import Anchor, Solver, Solvers
 from bsfem.stepping.schemes import Scheme
+from bsfem.stepping.state import State
 from bsfem.stepping.totals import Totals
 
 
 @dataclass(frozen=True)
 class Step:
+    y: Array
     change: Array
     error: Array
     rate: Array  # dy/dt at the end of the step
@@ -27,7 +30,8 @@ class Stepper:
     W instead: the one that is held for its size, or if there is none, the one at the anchor.
     """
 
-    def __init__(self, solvers: Solvers, scheme: Scheme) -> None:
+    def __init__(self, solvers: Solvers, scheme: Scheme, forcing: Forcing) -> None:
+        self.forcing = forcing
         self.solvers, self.system, self.scheme = solvers, solvers.system, scheme
         self.constant_jacobian = self.system.linear and not self.system.forced
         # With its exchange explicit, a split scheme does not conserve.
@@ -57,18 +61,23 @@ class Stepper:
         while self._held:
             self._held.popitem()[1][0].close()
 
-    def step(self, y: Array, t: float, size: Fraction, anchor: Anchor | None) -> Step:
-        system, tableau, h = self.system, self.scheme.tableau, float(size)
+    def step(self, state: State, size: Fraction, anchor: Anchor | None) -> Step:
+        system, tableau, h, y = self.system, self.scheme.tableau, float(size), state.y
+        t, latest = self.forcing.inside(state.t, state.t + h)
+        if self.forcing.jumps:  # A fixed value may just have jumped.
+            y = system.constrained(y, t)
         if self.scheme.renew_always and not self.constant_jacobian:
             self.close()
             anchor = y, t
-        solve = self._solver(size, None if self.constant_jacobian else anchor)
+        solve = self._solver(state, size, None if self.constant_jacobian else anchor)
         a, c, m, e = tableau.transformed
         drift = system.time_derivative(y, t) if system.forced and tableau.order > 1 else None
         k, defects = np.empty((len(m), len(y))), np.zeros(len(system.names))
         for i in range(len(m)):
             memory = (c[i, :i] / h) @ k[:i]
-            right = system.right_side(y + a[i, :i] @ k[:i], t + sum(tableau.alpha[i]) * h, memory)
+            right = system.right_side(
+                y + a[i, :i] @ k[:i], min(t + sum(tableau.alpha[i]) * h, latest), memory
+            )
             k[i] = solve(right if drift is None else right + sum(tableau.gamma[i]) * h * drift)
             if self.totals.names:
                 defects += np.abs(h * tableau.weights[i] * solve.defects())
@@ -76,15 +85,16 @@ class Stepper:
         correction = self.totals.correct(change, y, h * solve.fastest, defects) if self.totals.names else ()
         self.steps_since_setup += 1
         # The last stage's equation is M rate = F linearised about that stage, which is the new state.
-        return Step(change, e @ k, k[-1] / (h * tableau.gamma[0][0]) - memory, *correction)
+        return Step(y + change, change, e @ k, k[-1] / (h * tableau.gamma[0][0]) - memory, *correction)
 
-    def _solver(self, h: Fraction, anchor: Anchor | None) -> Solver:
+    def _solver(self, state: State, h: Fraction, anchor: Anchor | None) -> Solver:
         key = h, anchor is not None
         if key not in self._held:
             while len(self._held) >= self.solvers.capacity:
                 self._held.pop(next(iter(self._held)))[0].close()
             shift, anchor = 1 / (float(h) * self.scheme.tableau.gamma[0][0]), anchor or self._origin
-            self._held[key] = self.solvers.implicit(shift, *anchor, split=self.scheme.split), anchor
+            sizes = np.maximum(self.system.sizes(state.y)[0], state.floors)
+            self._held[key] = self.solvers.implicit(shift, *anchor, self.scheme.split, sizes), anchor
             self.steps_since_setup = 0
         self._held[key] = self._held.pop(key)  # the most recently used goes last
         return self._held[key][0]

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bsfem.files import atomic, make_folder
-from bsfem.geometry.groups import Group
+from bsfem.geometry.groups import Group, rows_of
 from bsfem.geometry.simplex import Mesh
 from bsfem.geometry.tags import array_name
 from bsfem.storage.vtk import FrameWriter
@@ -15,11 +15,11 @@ from bsfem.storage.vtk import FrameWriter
 
 def save_mesh(path: Path, mesh: Mesh, groups: Sequence[Group]) -> None:
     """A VTU file of the cells and the grouped facets, with an array for each group."""
-    nodes, distinct, _ = mesh.facets()
+    nodes = mesh.facets()[0]
     grouped = np.any(
         [np.zeros(len(nodes), bool), *(g.members for g in groups if g.dimension < mesh.dimension)], axis=0
     )
-    rows = np.flatnonzero(grouped)[np.unique(distinct[grouped], return_index=True)[1]]
+    rows = rows_of(mesh, Group(None, None, mesh.dimension - 1, grouped))
     marks: dict[str, np.ndarray] = {}
     for group in groups:
         mark = marks.setdefault(array_name(group), np.zeros(len(mesh.cells) + len(rows), dtype=int))

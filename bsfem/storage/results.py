@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,13 @@ from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.case.loading import load
 from bsfem.errors import InputError, log, required, unknown
+from bsfem.geometry.locating import carried
 from bsfem.geometry.simplex import Mesh, unique_rows
 from bsfem.model.species import BULK, SURFACE
 from bsfem.storage.folder import CASE, read_summary, regions_of
 from bsfem.storage.series import TABLES, frame_file
 from bsfem.storage.tables import read_table
-from bsfem.storage.vtk import CELL_TYPES
+from bsfem.storage.vtk import cell_kind
 
 
 class Run:
@@ -78,21 +80,31 @@ class Run:
         return self.region(SURFACE, frame)
 
     def values(self, species: str, frame: int = -1) -> Array:
-        """A species at its `points`."""
-        return self.field(species, frame)[1]
+        """A species at its `points`. A frame from before the mesh was refined is interpolated."""
+        return carried(*self.field(species, frame), self.points(species))
 
     def points(self, species: str) -> Array:
-        return self.field(species, 0)[0]
+        """The nodes of the last frame."""
+        return self.field(species, -1)[0].points
 
-    def field(self, species: str, frame: int) -> tuple[Array, Array]:
-        """The points and values of a species over all its regions, with the nodes that they share once."""
+    def field(self, species: str, frame: int) -> tuple[Mesh, Array]:
+        """The mesh of all the regions of a species, and its values there."""
         homes = {s.name: s.regions for s in self.case.model.species}
         if species not in homes:
             raise unknown("species", species, homes)
         grids = [self.region(name, frame) for name in homes[species]]
-        points = np.vstack([grid.points for grid in grids])
-        first = np.sort(unique_rows(points)[0]) if len(grids) > 1 else slice(None)
-        return np.array(points[first]), np.concatenate([grid.point_data[species] for grid in grids])[first]
+        meshes, values = (
+            list(map(as_mesh, grids)),
+            np.concatenate([grid.point_data[species] for grid in grids]),
+        )
+        if len(meshes) == 1:
+            return meshes[0], values
+        points = np.vstack([mesh.points for mesh in meshes])
+        starts = np.cumsum([0] + [len(mesh.points) for mesh in meshes])
+        cells = np.vstack([mesh.cells + start for mesh, start in zip(meshes, starts, strict=False)])
+        first, inverse, _ = unique_rows(points)  # Regions share the nodes where they meet.
+        mesh, kept = replace(meshes[0], points=points, cells=first[inverse][cells]).compact()
+        return mesh, values[kept]
 
     def region(self, name: str, frame: int = -1) -> Any:
         """A pyvista mesh, with the species that live on all of it as point data."""
@@ -109,10 +121,8 @@ class Run:
 
 def as_mesh(grid: Any) -> Mesh:
     """The mesh of a frame."""
-    kind = int(grid.celltypes[0])
-    dimension = next(d for d, kinds in CELL_TYPES.items() if kind in kinds)
     cells = np.array(grid.cell_connectivity).reshape(grid.n_cells, -1)
-    return Mesh(np.array(grid.points), cells, dimension, CELL_TYPES[dimension].index(kind) + 1)
+    return Mesh(np.array(grid.points), cells, *cell_kind(int(grid.celltypes[0])))
 
 
 def open_run(folder: str | os.PathLike[str]) -> Run:

@@ -8,6 +8,7 @@ from pathlib import Path
 from bsfem.arrays import Array
 from bsfem.errors import log
 from bsfem.files import append, atomic, flush_to_disk, write_text, writing
+from bsfem.geometry.locating import carried
 from bsfem.geometry.simplex import Mesh
 from bsfem.storage import vtk
 from bsfem.storage.tables import Row, header_line, read_table, row_line
@@ -39,9 +40,8 @@ class Series:
     def __init__(self, path: Path, regions: Mapping[str, Mesh], times: Sequence[float], sample: Rows) -> None:
         """`sample` gives the tables and their columns."""
         self.path, self._sample, self._count = path, sample, len(times)
-        # Readers take their times from the surface's list, so it shrinks first and grows last.
-        order = sorted(regions, key=lambda name: name == "surface")
-        self._writers = {name: vtk.FrameWriter(regions[name]) for name in order}
+        self._meshes: Mapping[str, Mesh] = {}
+        self.use(regions)
         self._unflushed: set[Path] = set()
         self._kept = {
             index: t
@@ -51,13 +51,26 @@ class Series:
         self._rows = {name: self._stored(name) for name in sample}
         self.torn = [i for i, t in self._kept.items() if any(t not in rows for rows in self._rows.values())]
 
+    def use(self, regions: Mapping[str, Mesh]) -> None:
+        """The meshes of the frames to come."""
+        if regions != self._meshes:
+            # Readers take their times from the surface's list, so it shrinks first and grows last.
+            order = sorted(regions, key=lambda name: name == "surface")
+            self._meshes, self._writers = regions, {name: vtk.FrameWriter(regions[name]) for name in order}
+
     def read(self, index: int) -> Fields | None:
-        """A frame, or None if it turns out to be damaged."""
+        """A frame on the present meshes, or None if it turns out to be damaged."""
         try:
-            return {name: vtk.read_fields(self.path / frame_file(name, index)) for name in self._writers}
-        except (OSError, ValueError, zlib.error):
+            frames = {name: vtk.read_frame(self.path / frame_file(name, index)) for name in self._writers}
+        except (OSError, ValueError, KeyError, zlib.error):
             del self._kept[index]
             return None
+        return {
+            region: {
+                name: carried(mesh, values, self._meshes[region].points) for name, values in fields.items()
+            }
+            for region, (mesh, fields) in frames.items()
+        }
 
     def begin(self, mended: Mapping[float, Rows]) -> None:
         if mended:

@@ -68,12 +68,22 @@ def is_whole(frame: Path) -> bool:
     return False
 
 
-def read_fields(frame: Path) -> dict[str, Array]:
-    """The fields of a frame that `FrameWriter` made."""
-    text = frame.read_bytes().partition(b"<PointData")[2].decode()
+def read_frame(frame: Path) -> tuple[Mesh, dict[str, Array]]:
+    """The mesh and the fields of a frame that `FrameWriter` made."""
+    shape, fields = map(_arrays, frame.read_bytes().decode().partition("<PointData")[::2])
+    cells = shape["connectivity"].astype(np.int64).reshape(len(shape["types"]), -1)
+    return Mesh(shape["Points"].reshape(-1, 3), cells, *cell_kind(shape["types"][0])), fields
+
+
+def cell_kind(number: int) -> tuple[int, int]:
+    """The dimension and the degree of one of VTK's cell types."""
+    return next((d, kinds.index(number) + 1) for d, kinds in CELL_TYPES.items() if number in kinds)
+
+
+def _arrays(text: str) -> dict[str, Array]:
     return {
-        name: np.frombuffer(zlib.decompress(base64.b64decode(data[_HEADER_LETTERS:])), _TYPES["Float64"])
-        for name, data in re.findall(r'Name="([^"]+)" format="binary">([^<]*)', text)
+        name: np.frombuffer(zlib.decompress(base64.b64decode(data[_HEADER_LETTERS:])), _TYPES[kind])
+        for kind, name, data in re.findall(r'type="(\w+)" Name="([^"]+)"[^>]*>([^<]*)', text)
     }
 
 

@@ -1,0 +1,130 @@
+"""A case on one mesh: all that has to be made again when the mesh changes. All calls are collective."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bsfem.analysis.dispersion import Linearisation
+from bsfem.analysis.reduction import Eigenmode
+from bsfem.arrays import Array
+from bsfem.case.case import Case
+from bsfem.errors import InputError, located
+from bsfem.geometry.anatomy import Anatomy
+from bsfem.geometry.locating import Interpolation
+from bsfem.geometry.refining import refined
+from bsfem.geometry.remeshing import can_remesh, remeshed
+from bsfem.parallel import Comm, on_root
+from bsfem.simulation.checking import Checker
+from bsfem.simulation.ground import ball_and_ground
+from bsfem.simulation.saving import on_homes, on_whole_mesh
+from bsfem.stepping.control import adaptive_steps, exact_time, fixed_steps
+from bsfem.stepping.forcing import Forcing
+from bsfem.stepping.schemes import SCHEMES
+from bsfem.stepping.state import State
+from bsfem.stepping.stepper import Stepper
+
+if TYPE_CHECKING:
+    from bsfem.fem.projection import HarmonicProjection, ModeProjection
+
+WATCHED = 128  # places at which data that depend on position and time are watched
+SHORTEST = 1e-5  # of the cell's width: the least size that refinement asks for
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a mesh came from the one before: by halvings, or afresh with small cells at some spots."""
+
+    steps: Sequence[Interpolation] = ()
+    spots: Array = field(default_factory=lambda: np.empty((0, 4)))
+
+
+class Stage:
+    def __init__(self, case: Case, anatomy: Anatomy | None, comm: Comm, origin: Origin | None = None) -> None:
+        """Rank 0 passes the anatomy, and its origin."""
+        from bsfem.fem.discretisation import discretise
+        from bsfem.fem.measures import Measures
+
+        self.case, self.anatomy, self.comm, self._origin = case, anatomy, comm, origin or Origin()
+        self.nested: bool = comm.bcast(bool(self._origin.steps))
+        self.solvers = discretise(case, anatomy, comm)
+        self.system = self.solvers.system
+        self.measures, self.check = Measures(self.system), Checker(case, self.solvers)
+        places = anatomy and anatomy.mesh.points[:: 1 + len(anatomy.mesh.points) // WATCHED]
+        self.forcing = Forcing(self.system.model, comm.bcast(places), case.time.end or 0)
+        self.stepper = Stepper(self.solvers, SCHEMES[case.time.scheme], self.forcing)
+
+    def steps(self, state: State) -> Iterator[State]:
+        time = self.case.time
+        end, every = exact_time(time.end or 0), exact_time(self.case.output.every or 0)
+        if time.step:
+            return fixed_steps(self.stepper, state, end, every, exact_time(time.step))
+        return adaptive_steps(self.stepper, state, end, every, time.tolerance, time.max_step)
+
+    def finer(self, measures: Array | None, afresh: bool) -> "Stage | None":
+        """With the measures that rank 0 wishes, as far as the budget allows. None if that is nothing.
+
+        With `afresh`, it may be a new mesh, which is not `nested` and takes no state from this one.
+        """
+        afresh = afresh and can_remesh(self.case.geometry) and not self.nested
+        found = on_root(self.comm, lambda: self._finer(measures, afresh), share=False)
+        if not self.comm.bcast(found is not None):
+            return None
+        self.stepper.close()
+        stage = Stage(self.case, found and found[0], self.comm, found[1] if found else Origin())
+        stage.solvers.take_over(self.solvers)
+        return stage
+
+    def _finer(self, measures: Array | None, afresh: bool) -> tuple[Anatomy, Origin] | None:
+        assert self.anatomy is not None and measures is not None
+        mesh, geometry = self.anatomy.mesh, self.case.geometry
+        # Even with no species inside, the nodes there cost something.
+        most = geometry.budget * min(len(mesh.points) / self.system.count, 3)
+        dimensions = mesh.dimension - (np.arange(measures.shape[1]) > 0)
+        measures = np.maximum(measures, (SHORTEST * np.ptp(mesh.points, axis=0).max()) ** dimensions)
+        if afresh and len(mesh.points) < most / 8:
+            with suppress(InputError):  # Gmsh's curved cells may fold.
+                anatomy, spots = remeshed(mesh, measures, geometry, self._origin.spots)
+                return anatomy, Origin(spots=spots)
+        anatomy, steps = refined(self.anatomy, measures, geometry, most)
+        return (anatomy, Origin(steps=steps)) if steps else None
+
+    def prolonged(self, coarse: "Stage", y: Array) -> Array:
+        """The same functions on this mesh as on the one that it was refined from."""
+        model, gathered = self.system.model, coarse.system.gather(y)
+        if not (self.anatomy and coarse.anatomy):
+            return self.system.scatter(None)
+        fields = np.transpose(on_whole_mesh(model, coarse.anatomy, gathered))
+        for prolongation in self._origin.steps:
+            fields = prolongation(fields)
+        return self.system.scatter(on_homes(model, self.anatomy, list(fields.T)))
+
+    def inherited(self, coarse: "Stage", state: State) -> State:
+        """A state of the coarser mesh, with each amount kept although the walls have moved a little."""
+        system, y = self.system, self.prolonged(coarse, state.y)
+        room = np.abs(y) * system.free
+        lacking = coarse.system.integrals(state.y) - system.integrals(y)
+        y += system.uniform(lacking / np.maximum(system.integrals(room), 1e-300)) * room
+        system.allow_negative(state.signed)
+        return replace(
+            state, y=system.constrained(y, state.t), rate=self.prolonged(coarse, state.rate), anchor=None
+        )
+
+    @cached_property
+    def harmonics(self) -> "HarmonicProjection":
+        from bsfem.fem.projection import HarmonicProjection
+
+        return HarmonicProjection(self.system)
+
+    @cached_property
+    def mode(self) -> "ModeProjection":
+        from bsfem.fem.projection import ModeProjection
+
+        if (l := self.case.output.mode) is None:
+            raise InputError("output.mode is missing: it names the degree to project on.")
+        with located("output.mode"):
+            linear = Linearisation(*ball_and_ground(self.case, self.comm))
+        return ModeProjection(self.system, Eigenmode(linear, l, next(iter(linear.roots(l)), 0j)))
