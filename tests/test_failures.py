@@ -40,7 +40,7 @@ def test_a_diverged_solve_is_reported():
     ("changes", "message"),
     [
         ({"surface.u.initial": "sqrt(z)"}, "surface.u.initial.*not finite"),
-        ({"bulk.U.initial": 0, "bulk.U.flux": "1/U"}, "bulk.U.flux.*not finite"),
+        ({"bulk.U.initial": 0, "bulk.U.flux": "1/U"}, "bulk.U.flux has no finite value.*where U = 0"),
         ({"geometry.size": 1e-5}, "geometry.size.*limit"),
         ({"geometry.size": 1e-90}, "geometry.size.*limit"),
     ],

@@ -207,12 +207,10 @@ def test_an_observer_can_stop_a_run():
     assert list(bsfem.open_run("run").times) == [0, 0.5, 0.7]
 
 
-@pytest.mark.parametrize(
-    ("name", "cause"), [("brusselator-4", "the pattern"), ("polarity-1", "boundary layer")]
-)
-def test_a_coarse_mesh_is_warned_of(name, cause):
+@pytest.mark.parametrize("name", ["brusselator-4", "polarity-1"])
+def test_a_coarse_mesh_is_warned_of(name):
     summary = bsfem.run(bsfem.load(name, {"geometry.size": 0.5, "geometry.degree": 1, "time.end": 0.1}))
-    assert any(cause in warning for warning in summary["warnings"])
+    assert any("the mesh causes an error of about" in warning for warning in summary["warnings"])
 
 
 def test_wave_pinning_agrees_with_finite_volumes():

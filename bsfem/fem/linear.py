@@ -203,6 +203,8 @@ class Solver:
             self._b.array[:] = weights
             matrix.diagonalScale(self._b)
         self.matrix, self.maker, self.ksp = matrix, maker, maker.krylov(matrix)
+        if weights is not None:  # A small species' rows may now outweigh those of the large ones.
+            self.ksp.rtol /= 30
         self._averaged, self._columns = list(columns), np.array(list(columns.values()))
         if columns:
             responses = np.array([self._sparse_solve(column) for column in self._columns])

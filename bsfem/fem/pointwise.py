@@ -1,5 +1,6 @@
 """Evaluating the loads' expressions, and their derivatives, at the nodes."""
 
+import weakref
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -51,7 +52,8 @@ class Pointwise:
     """All calls are collective."""
 
     def __init__(self, unknowns: Unknowns, loads: Sequence[Load]) -> None:
-        self.unknowns = unknowns
+        # The system holds this. A cycle would keep its communicators until Python next collects garbage.
+        self.unknowns: Unknowns = weakref.proxy(unknowns)
         self.parameters = [np.float64(value) for value in unknowns.model.parameters.values()]
         self._sites = [
             _Site(unknowns, space, [load for load in loads if load.space is space])

@@ -54,10 +54,13 @@ def _first_guess(case: Case) -> dict[str, Any]:
     size = geometry.size or width * _rounded(share)
     # A layer under the surface wants cells that are thin there, and not much larger beneath.
     thickness = layer * PER_WIDTH[degree] / PER_WIDTH[3]
-    interior = geometry.interior_size or (
-        2 * size if size < 2 * thickness else min(2 * size, max(size, width))
+    interior = 2 * size if size < 2 * thickness else min(2 * size, max(size, width))
+    has_features = bulk_terms(case.model).nonlinear() or any(
+        s.reaction.has(*POSITION) for s in case.model.bulk
     )
+    interior = geometry.interior_size or (size if has_features else interior)
     grading = geometry.grading or round(2 * min(max(min(interior, width) / (4 * thickness), 1), 3)) / 2
+    grading = grading if shape.round and not geometry.compartments else 1
     return {"degree": degree, "size": size, "interior_size": interior, "grading": grading}
 
 

@@ -12,6 +12,8 @@ from bsfem.stepping.schemes import Scheme
 from bsfem.stepping.state import State
 from bsfem.stepping.totals import Totals
 
+REWEIGH = 100  # the factor by which a species may grow or fade before an iterative solver is made anew
+
 
 @dataclass(frozen=True)
 class Step:
@@ -36,7 +38,7 @@ class Stepper:
         self.constant_jacobian = self.system.linear and not self.system.forced
         # With its exchange explicit, a split scheme does not conserve.
         self.totals = Totals(self.system, {} if scheme.split else self.system.totals)
-        self.steps_since_setup = 0
+        self.steps_since_setup, self._weighed = 0, np.zeros(len(self.system.names))
         self._origin: Anchor = np.zeros(self.system.size), 0.0  # the Jacobian here is the linear terms
         self._held: dict[tuple[Fraction, bool], tuple[Solver, Anchor]] = {}
 
@@ -89,12 +91,21 @@ class Stepper:
 
     def _solver(self, state: State, h: Fraction, anchor: Anchor | None) -> Solver:
         key = h, anchor is not None
+        if self.solvers.capacity == 1:  # It may be iterative, and weigh the species by their sizes.
+            sizes = self._sizes(state)
+            if np.any((sizes > REWEIGH * self._weighed) | (self._weighed > REWEIGH * sizes)):
+                self.close()
         if key not in self._held:
             while len(self._held) >= self.solvers.capacity:
                 self._held.pop(next(iter(self._held)))[0].close()
             shift, anchor = 1 / (float(h) * self.scheme.tableau.gamma[0][0]), anchor or self._origin
-            sizes = np.maximum(self.system.sizes(state.y)[0], state.floors)
-            self._held[key] = self.solvers.implicit(shift, *anchor, self.scheme.split, sizes), anchor
+            self._weighed = self._sizes(state)
+            self._held[key] = self.solvers.implicit(shift, *anchor, self.scheme.split, self._weighed), anchor
             self.steps_since_setup = 0
         self._held[key] = self._held.pop(key)  # the most recently used goes last
         return self._held[key][0]
+
+    def _sizes(self, state: State) -> Array:
+        """Of each species; for one that is yet to be made, about what it will reach."""
+        sizes = self.system.sizes(state.y)[0]
+        return np.where(sizes > state.floors, sizes, 1e3 * state.floors)
