@@ -15,6 +15,7 @@ dependencies:
   - sympy
   - matplotlib-base
   - pillow
+  - pint
   - pyvista
   - meshio
   - h5py

@@ -1,8 +1,8 @@
-"""The estimate of the error in space, against the true error. Run as `python -m analysis.accuracy [NAME ...]`.
+"""The estimated error in space against the true one. Run as `python -m analysis.accuracy [NAME ...]`.
 
 The true error is the larger of two. One is that of the known answers at the end. The other is the largest
-difference in any frame's mean, std, min or max from a run with a tolerance of 1e-3, over the species' greatest
-size. A pattern that grows from noise differs from mesh to mesh on its way, so it has only the first.
+difference in any frame's mean, std, min or max from a run with a tolerance of 1e-3, over the species'
+greatest size. A pattern that grows from noise differs from mesh to mesh on its way, so it has only the first.
 """
 
 import logging

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from bsfem.compare.sweeping import sweep
     from bsfem.compare.verification import verify
     from bsfem.model.model import Model
-    from bsfem.plots.runs import plot
+    from bsfem.plots.runs import figure, plot
     from bsfem.simulation.running import resume, run
     from bsfem.simulation.simulation import Simulation
     from bsfem.storage.results import open_run
@@ -32,6 +32,7 @@ __all__ = [
     "Model",
     "Simulation",
     "analysis",
+    "figure",
     "load",
     "open_run",
     "plot",
@@ -45,6 +46,7 @@ _HOMES = {
     "Case": "case.case",
     "Model": "model.model",
     "Simulation": "simulation.simulation",
+    "figure": "plots.runs",
     "load": "case.loading",
     "open_run": "storage.results",
     "plot": "plots.runs",

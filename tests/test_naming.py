@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from bsfem.analysis import name_pattern
 from bsfem.analysis.harmonics import real_harmonics, rows_of, sphere_rule
 from bsfem.analysis.symmetry import symmetries
-from bsfem.simulation.outcome import classify
+from bsfem.simulation.dynamics import classify
 
 POINTS, WEIGHTS = sphere_rule(24)
 

@@ -11,11 +11,15 @@ pytestmark = pytest.mark.dolfinx
 @pytest.mark.parametrize(
     ("name", "changes", "files"),
     [
-        ("cdc42", COARSE, {"surface.png", "bulk.png", "map.png", "history.png", "animation.gif"}),
+        (
+            "cdc42",
+            COARSE,
+            {"surface.png", "bulk.png", "map.png", "history.png", "kymograph.png", "animation.gif"},
+        ),
         (
             "phosphorylation",
             DISK | {"bulk.U.initial": "2 + x"},
-            {"surface.png", "bulk.png", "history.png", "animation.gif"},
+            {"surface.png", "bulk.png", "history.png", "kymograph.png", "animation.gif"},
         ),
     ],
 )

@@ -9,12 +9,12 @@ from bsfem.model.conservation import total_name
 from bsfem.model.model import Model
 from bsfem.model.program import Program
 from bsfem.model.species import Species
-from bsfem.model.symbols import GROUND
+from bsfem.model.symbols import GROUND, PREVIOUS
 
 
 def stated_value(species: Species) -> sympy.Expr | None:
     """A species' level in the case: its `initial`, unless that uses `ground`, or else its `guess`."""
-    return species.guess if species.initial.has(GROUND) else species.initial
+    return species.guess if species.initial.has(GROUND, PREVIOUS) else species.initial
 
 
 def stated_totals(model: Model, laws: Array) -> Array:

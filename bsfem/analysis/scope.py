@@ -3,16 +3,16 @@
 import sympy
 
 from bsfem.case.case import Case
+from bsfem.model.formulas import formula
 from bsfem.model.kinetics import bulk_terms
 from bsfem.model.model import Model
-from bsfem.model.printing import formula
 from bsfem.model.species import BULK, SURFACE, Species
 from bsfem.model.symbols import POSITION, TIME, mean_of
 
 
 def radius_of(case: Case) -> sympy.Expr:
     """As an expression, since it may be the parameter that varies."""
-    return case.model.constant(case.tables.get("geometry", {}).get("radius", 1.0))
+    return case.model.constant(case.tables.get("geometry", {}).get("radius", 1.0), case.model.units.length)
 
 
 def model_on_ball(case: Case) -> Model:

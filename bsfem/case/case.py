@@ -29,6 +29,7 @@ class Case:
     time: Time
     output: Output
     solver: str
+    start: Path | None  # the run whose last state it starts from
     tables: Table = field(compare=False, repr=False)
 
     def __init__(
@@ -42,10 +43,12 @@ class Case:
         time: Table | None = None,
         output: Table | None = None,
         solver: Table | None = None,
+        start: Table | None = None,
     ) -> None:
         if not isinstance(title, str):
             raise InputError(f"title: expected text in quotes, but found {excerpt(title)}.")
         timing = settings.read_time(time, model)
+        earlier = settings.read_start(start, model)
         shape = regions.read_geometry(geometry, compartments, membranes, model)
         tables = {
             "title": title,
@@ -56,6 +59,7 @@ class Case:
             "time": time,
             "output": output,
             "solver": solver,
+            "start": {"run": earlier} if earlier else None,
         }
         values = {
             "model": model,
@@ -64,6 +68,7 @@ class Case:
             "time": timing,
             "output": settings.read_output(output, model, timing),
             "solver": settings.read_solver(solver, model),
+            "start": earlier,
             "tables": frozen({key: value for key, value in tables.items() if value}),
         }
         for name, value in values.items():
@@ -81,6 +86,11 @@ class Case:
     def set(self, changes: Mapping[str, Any] | None = None, /, **parameters: float) -> Self:
         """A copy with other values: `case.set(gamma=4.8)` or `case.set({"time.end": 20})`."""
         return self.from_tables(self.tables, {**(changes or {}), **parameters})
+
+    def _repr_markdown_(self) -> str:
+        """For notebooks."""
+        values = ", ".join(f"{name} = {value:g}" for name, value in self.model.parameters.items())
+        return "\n\n".join(filter(None, [self.model._repr_markdown_(), values and f"`{values}`"]))
 
     def to_toml(self) -> str:
         """The text of a case file that gives this case."""
@@ -113,6 +123,8 @@ def _change(tables: dict[str, Any], key: str, value: Any, together: Mapping[str,
     for other in _ruled_out(path, last, value, target):
         if ".".join([*path, other]) not in together:
             target.pop(other, None)
+    if path == ["parameters"] and isinstance(target[last], dict) and not isinstance(value, Mapping):
+        value = target[last] | {"value": value}  # It keeps its unit.
     target[last] = value
 
 

@@ -39,6 +39,8 @@ def load(source: CaseLike, changes: Mapping[str, Any] | None = None) -> Case:
         ):
             if isinstance(body, dict) and isinstance(body.get("file"), str):
                 body["file"] = str(path.parent / body["file"].replace("\\", "/"))
+        if isinstance(start := tables.get("start"), dict) and isinstance(start.get("run"), str):
+            start["run"] = str(path.parent / start["run"].replace("\\", "/"))
         return Case.from_tables(tables, changes)
 
 

@@ -101,9 +101,9 @@ def _lengths(reader: Reader, name: str) -> dict[str, Any]:
         source = reader.given[key]
         with located(f"{reader.place}.{key}"):
             if not isinstance(lengths[key], tuple):
-                lengths[key] = reader.number(source)
+                lengths[key] = reader.number(key, source)
             elif isinstance(source, list | tuple) and len(source) == shape.dimension:
-                lengths[key] = tuple(map(reader.number, source))
+                lengths[key] = tuple(reader.number(key, part) for part in source)
             else:
                 what = "semi-axes" if key == "axes" else key
                 raise InputError(f"expected a list of {shape.dimension} {what}, but found {excerpt(source)}.")
@@ -196,7 +196,11 @@ def _check_names(model: Model, kinds: dict[str, list[str]]) -> None:
         for term in species.terms:
             needed = {"flux": ["membrane"], "fixed": ["membrane", own]}.get(term.kind, [own])
             with located(term.key):
-                _check_region(term.region or species.regions[0], needed, kinds)
+                if not term.site:
+                    _check_region(term.region or species.regions[0], needed, kinds)
+                elif len(term.site.groups) == 1:  # Several groups are the species' own regions.
+                    for name in term.site.groups[0]:
+                        _check_region(name, needed, kinds)
 
 
 def _check_region(name: str, needed: list[str], kinds: dict[str, list[str]]) -> None:

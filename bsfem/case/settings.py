@@ -3,18 +3,21 @@
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from pathlib import Path
 
 from bsfem import limits
 from bsfem.case.values import Reader
-from bsfem.errors import InputError
+from bsfem.errors import InputError, excerpt, located
 from bsfem.model.model import Model
-from bsfem.model.tables import Table
+from bsfem.model.names import declared_name
+from bsfem.model.tables import Table, table
 from bsfem.stepping.schemes import SCHEMES
 
 KEYS = {
     "time": ("end", "scheme", "step", "tolerance", "max_step", "seed"),
-    "output": ("every", "checkpoint", "mode"),
+    "output": ("every", "checkpoint", "mode", "probes"),
     "solver": ("method",),
+    "start": ("run",),
 }
 
 
@@ -33,6 +36,7 @@ class Output:
     every: float | None  # None only if there is no end time
     checkpoint: float  # wall-clock seconds
     mode: int | None  # the degree whose adjoint mode the run projects on
+    probes: tuple[tuple[str, tuple[float, ...]], ...]  # names with points
 
 
 def read_time(given: Table | None, model: Model) -> Time:
@@ -68,7 +72,23 @@ def read_output(given: Table | None, model: Model, time: Time) -> Output:
         raise InputError(
             f"output.every: it implies {time.end / every:.3g} frames, past the limit of {limits.FRAMES:,}."
         )
-    return Output(every, reader.positive("checkpoint") or 60.0, reader.whole("mode", 0, 12))
+    return Output(every, reader.positive("checkpoint") or 60.0, reader.whole("mode", 0, 12), _probes(reader))
+
+
+def _probes(reader: Reader) -> tuple[tuple[str, tuple[float, ...]], ...]:
+    given = table(reader.given.get("probes"), "output.probes")
+    with located("output.probes"):
+        if len(given) > limits.PROBES:
+            raise InputError(f"there are more than the limit of {limits.PROBES}.")
+        named = {declared_name(name): point for name, point in given.items()}
+    return tuple((name, reader.point(f"probes.{name}", point)) for name, point in named.items())
+
+
+def read_start(given: Table | None, model: Model) -> Path | None:
+    folder = table(given, "start", KEYS["start"]).get("run")
+    if folder is not None and (not isinstance(folder, str | Path) or "\0" in str(folder)):
+        raise InputError(f"start.run: expected the path of a run folder, but found {excerpt(folder)}.")
+    return None if folder is None else Path(folder).absolute()
 
 
 def read_solver(given: Table | None, model: Model) -> str:

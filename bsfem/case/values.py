@@ -6,6 +6,9 @@ from bsfem.errors import InputError, excerpt, located, unknown
 from bsfem.model.model import Model
 from bsfem.model.tables import Table, table
 
+_LENGTHS = ("radius", "axes", "length", "sides", "size", "interior_size")
+_TIMES = ("end", "step", "max_step", "every")
+
 
 class Reader:
     """Typed values of one table. A number may be in quotes, or be an expression in the parameters."""
@@ -14,15 +17,17 @@ class Reader:
         self.place, self.model = place, model
         self.given = table(given, place, keys)
 
-    def number(self, source: object) -> float:
-        value = self.model.value(self.model.constant(source))
+    def number(self, key: str, source: object) -> float:
+        units = self.model.units
+        unit = units.length if key in _LENGTHS else units.time if key in _TIMES else None
+        value = self.model.value(self.model.constant(source, unit))
         if not 1e-100 < value < 1e100:
             raise InputError(f"it must be positive (between 1e-100 and 1e100), but is {value:g}.")
         return value
 
     def positive(self, key: str) -> float | None:
         with located(f"{self.place}.{key}"):
-            return self.number(self.given[key]) if key in self.given else None
+            return self.number(key, self.given[key]) if key in self.given else None
 
     def whole(self, key: str, least: int, most: int) -> int | None:
         if key not in self.given:
@@ -44,7 +49,8 @@ class Reader:
         with located(f"{self.place}.{key}"):
             if not isinstance(source, list | tuple) or len(source) not in (2, 3):
                 raise InputError(f"expected a list [x, y, z], but found {excerpt(source)}.")
-            return tuple(self.model.value(self.model.constant(part)) for part in (*source, 0)[:3])
+            model = self.model
+            return tuple(model.value(model.constant(part, model.units.length)) for part in (*source, 0)[:3])
 
     def choice(self, key: str, choices: Collection[str]) -> str:
         """One of `choices`; the first is the default."""

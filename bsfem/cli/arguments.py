@@ -72,6 +72,7 @@ def parser() -> argparse.ArgumentParser:
         "case set",
         "the run folder (default: results/CASE)",
     )
+    add("--from", dest="start", metavar="RUN", help="start from the last state of this run folder")
     add("--overwrite", action="store_true", help="replace an earlier run in the folder; other files stay")
     command("resume", "go on with a run from its checkpoint", "results/short --set time.end=40", "folder set")
 

@@ -26,7 +26,8 @@ class Reply:
 
 def run(arguments: Namespace) -> Reply:
     out = _out(arguments)
-    summary = bsfem.run(_case(arguments), out, overwrite=arguments.overwrite)
+    case = _case(arguments).set({"start.run": arguments.start} if arguments.start else {})
+    summary = bsfem.run(case, out, overwrite=arguments.overwrite)
     return Reply(summary | {"folder": out}, reports.run(summary, out))
 
 
@@ -84,7 +85,7 @@ def sweep(arguments: Namespace) -> Reply:
         {key: _values(text) for key, text in _pairs(arguments.grid, "--grid")},
     )
     rows = bsfem.sweep(_case(arguments), grid, out, seeds=arguments.seeds)
-    text = reports.table(rows, [*grid, "seed", "status", "l", "symmetry", "dynamics"])
+    text = reports.table(rows, [*grid, "seed", "status", "l", "symmetry", "dynamics", "period"])
     status = 0 if any(row["status"] == "finished" for row in rows) else 1
     return Reply({"points": rows, "folder": out}, f"{text}\nWrote sweep.csv and sweep.png in {out}", status)
 

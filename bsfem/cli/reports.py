@@ -29,23 +29,27 @@ def _assignments(values: Data) -> str:
 
 
 def run(summary: Data, folder: str) -> str:
+    time = f" {summary['units']['time']}" if "units" in summary else ""
     rows = [{"species": name, **values} for name, values in summary["species"].items()]
     lines = [
-        f"{summary['title'] or 'Run'}: t = {summary['t']:g} after {summary['steps']} steps, "
+        f"{summary['title'] or 'Run'}: t = {summary['t']:g}{time} after {summary['steps']} steps, "
         f"{summary['solver']['unknowns']:,} unknowns, {sum(summary['seconds'].values()):.1f} s",
-        table(rows, ["species", "min", "max", "mean", "std", "integral"]),
+        table(rows, ["species", "min", "max", "mean", "std", "integral", "unit"]),
     ]
     refinements = summary["accuracy"]["refinements"]
     lines.append(
         f"Error from the mesh: about {summary['accuracy']['space']:.1e} (relative)"
         + (f", after {refinements} refinement{'s' * (refinements > 1)}" if refinements else "")
     )
+    dynamics = summary["dynamics"] + (f", period {summary['period']:.5g}{time}" if summary["period"] else "")
     if pattern := summary.get("pattern"):
-        period = f", period {pattern['period']:.4g}" if pattern["period"] else ""
         shape = f"degree {pattern['l']}, {pattern['symmetry']} ({pattern['description']})"
         # Linear equations form no pattern: what they show is their start's, or their sources'.
         label = "Pattern" if pattern["l"] and not summary["linear"] else "On the surface"
-        lines.append(f"{label}: {shape if pattern['l'] else 'uniform'}; {pattern['dynamics']}{period}")
+        lines.append(f"{label}: {shape if pattern['l'] else 'uniform'}; {dynamics}")
+    else:
+        lines.append(f"Dynamics: {dynamics}")
+    lines += [f"Probe {name}: {_assignments(values)}" for name, values in summary["probes"].items()]
     lines += [
         f"Conserved: {c['total']} = {c['final']:.10g}, changed by {c['final'] - c['initial']:.1e} "
         f"after {c['removed']:.1e} was removed as rounding and solver error"
@@ -165,6 +169,7 @@ def case(data: Data) -> str:
     )
     facts = [
         f"Parameters: {_assignments(data['parameters']) or 'none'}",
+        *([f"Units: {_assignments(data['units'])}"] if data["units"] else []),
         f"Initial: {', '.join(initial)}",
         f"Geometry: {_assignments(data['geometry'])}",
         f"Regions, with their sizes: {_sizes(data['regions'])}",

@@ -127,9 +127,8 @@ def _table(
         row |= {"status": "failed" if index in errors else summary.get("status", "waiting"), "folder": name}
         if row["status"] == "finished":
             pattern = summary.get("pattern", {})
-            row |= {
-                key: pattern[key] for key in ("l", "symmetry", "description", "dynamics", "period") if pattern
-            }
+            row |= {key: pattern[key] for key in ("l", "symmetry", "description") if pattern}
+            row |= {key: summary.get(key, pattern.get(key)) for key in ("dynamics", "period")}
             row |= {
                 f"{s}.{key}": values[key]
                 for s, values in summary["species"].items()

@@ -64,13 +64,18 @@ def densities(nodes: Array, degree: int, points: Array) -> Array:
     return np.linalg.norm(normals, axis=-1) / 2 if nodes[..., 2].any() else normals[..., 2] / 2
 
 
-def measures(mesh: Mesh) -> Array:
-    """The length, area or volume of each cell."""
+def measures(mesh: Mesh, values: Array | None = None) -> Array:
+    """The length, area or volume of each cell; or the integral over it of a field."""
     points, weights = rule(mesh.dimension, mesh.degree + 1 if mesh.degree > 1 else 1)
-    parts = (
-        densities(mesh.points[mesh.cells[part]], mesh.degree, points) for part in chunks(len(mesh.cells))
-    )
-    return np.concatenate([np.abs(part) @ weights for part in parts])
+    parts = []
+    for cells in (mesh.cells[part] for part in chunks(len(mesh.cells))):
+        field = 1.0 if values is None else values[cells] @ basis(mesh.degree, points).T
+        parts.append((np.abs(densities(mesh.points[cells], mesh.degree, points)) * field) @ weights)
+    return np.concatenate(parts)
+
+
+def integral(mesh: Mesh, values: Array) -> float:
+    return float(measures(mesh, values).sum())
 
 
 def folded(mesh: Mesh) -> Array:

@@ -29,6 +29,14 @@ def carried(mesh: Mesh, values: Array, points: Array) -> Array:
     return values if np.array_equal(mesh.points, points) else interpolation(mesh, points)(values)
 
 
+def nearest_corners(mesh: Mesh, points: Array) -> Interpolation:
+    """For a few points. Refinement keeps every corner, so these serve from one mesh to the next."""
+    corners = np.unique(mesh.corners)
+    places = mesh.points[corners]
+    nearest = [corners[((places - point) ** 2).sum(axis=1).argmin()] for point in points]
+    return Interpolation(np.array(nearest)[:, None], np.ones((len(points), 1)))
+
+
 def interpolation(mesh: Mesh, points: Array) -> Interpolation:
     from scipy.spatial import KDTree
 

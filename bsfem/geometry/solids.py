@@ -84,11 +84,12 @@ def _in_own_unit(
 ) -> tuple[float, list[float]]:
     """Gmsh's tolerances are absolute, so it meshes a copy of width 1. Gives its sizes and half-widths."""
     shape, (unit, area, volume) = SHAPES[name], extent(name, lengths)
-    size = min(size, interior, unit)
+    largest = unit if shape.round else max(shape.half_widths(**lengths))
+    size = min(size, interior, largest)
     mesher.check_size(
         mesher.expected_cells(shape.dimension, area, volume, size, interior), shape.dimension, degree
     )
-    numbers = size, min(interior, unit), *shape.half_widths(**lengths)
+    numbers = size, min(interior, largest), *shape.half_widths(**lengths)
     return unit, [float(f"{number / unit:.13g}") for number in numbers]
 
 

@@ -58,6 +58,13 @@ class Layout:
 
     def place(self, species: Species, term: Term) -> Place:
         """A term acts where its region meets its species."""
+        if site := term.site:
+            return self.reach(species).intersection(
+                i
+                for i, piece in enumerate(self.pieces)
+                if bool(piece.membranes) == site.is_membrane
+                and all({*piece.sides, *piece.membranes} & set(group) for group in site.groups)
+            )
         return self.home(species) if term.region is None else self.of(term.region) & self.reach(species)
 
     def residents(self, model: Model, region: str) -> list[Species]:
@@ -85,7 +92,12 @@ class Layout:
                     "the whole cell. Say where it lives with `in`."
                 )
             for term in species.terms:
-                if not (place := self.place(species, term)):
+                if not (place := self.place(species, term)) and term.site and len(term.site.groups) > 1:
+                    raise InputError(
+                        f"{term.key}: its species have no membrane in common ({term.site}). To join two "
+                        "compartments, declare the membrane `between` them."
+                    )
+                if not place:
                     raise InputError(
                         f"{term.key}: '{term.region}' does not touch {_listed(species.regions)}, "
                         f"where {species.name} lives."

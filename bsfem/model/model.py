@@ -9,15 +9,19 @@ from typing import Self
 
 import sympy
 
-from bsfem.errors import InputError, located
+from bsfem import limits
+from bsfem.errors import InputError, excerpt, located
+from bsfem.model.dimensions import Units
 from bsfem.model.parser import Scope, exact
 from bsfem.model.program import Program
+from bsfem.model.reactions import with_reactions
 from bsfem.model.reading import Reader, declarations, only, scope_of
 from bsfem.model.species import BULK, SURFACE, Species, Total
 from bsfem.model.symbols import AREA, POSITION, VOLUME, integral_of, mean_of
 from bsfem.model.tables import Table, frozen, table
+from bsfem.model.units import Unit
 
-MODEL_TABLES = ("parameters", "expressions", BULK, SURFACE, "totals")
+MODEL_TABLES = ("parameters", "expressions", BULK, SURFACE, "reactions", "totals", "units")
 
 
 @dataclass(frozen=True, init=False)
@@ -27,6 +31,7 @@ class Model:
     parameters: Mapping[str, float] = field(hash=False)
     species: tuple[Species, ...]  # those in compartments first: the order of every vector of values
     totals: tuple[Total, ...]
+    units: Units = field(compare=False, repr=False)
     tables: Table = field(compare=False, repr=False)
 
     def __init__(
@@ -36,16 +41,20 @@ class Model:
         expressions: Table | None = None,
         bulk: Table | None = None,
         surface: Table | None = None,
+        reactions: Table | None = None,
         totals: Table | None = None,
+        units: Table | None = None,
     ) -> None:
         tables = declarations(parameters=parameters, expressions=expressions, bulk=bulk, surface=surface)
         tables["totals"] = table(totals, "totals")
-        values, reader = _parameter_values(tables["parameters"]), Reader(tables)
+        tables["reactions"], tables["units"] = _labelled(reactions), table(units, "units")
+        values = _parameter_values(tables["parameters"])
+        reader = Reader(tables, Units(tables, values))
+        species = [reader.species(domain, name) for domain in (BULK, SURFACE) for name in tables[domain]]
         self._assign(
             parameters=MappingProxyType(values),
-            species=tuple(
-                reader.species(domain, name) for domain in (BULK, SURFACE) for name in tables[domain]
-            ),
+            species=with_reactions(species, reader),
+            units=reader.units,
             totals=tuple(reader.total(*entry) for entry in tables["totals"].items()),
             tables=frozen(tables),
         )
@@ -70,14 +79,22 @@ class Model:
         """Whether any equation uses one of the symbols."""
         return any(species.uses(*symbols) for species in self.species)
 
-    def constant(self, source: object) -> sympy.Expr:
-        """Parse a number or an expression in the parameters."""
-        return only(scope_of(self.tables).parse(source), self.parameter_symbols, "parameters")
+    def constant(self, source: object, unit: Unit | None = None) -> sympy.Expr:
+        """Parse a number or an expression in the parameters, and give it in a unit."""
+        expression = only(scope_of(self.tables).parse(source), self.parameter_symbols, "parameters")
+        return self.units.converted(expression, unit)
 
     def in_space(self, source: object) -> sympy.Expr:
         """Parse an expression in the position, and put the parameters' values in."""
         allowed = [*self.parameter_symbols, *POSITION]
-        return self.numeric(only(scope_of(self.tables).parse(source), allowed, "parameters and position"))
+        expression = only(scope_of(self.tables).parse(source), allowed, "parameters and position")
+        return self.numeric(self.units.converted(expression, None))
+
+    def _repr_markdown_(self) -> str:
+        """For notebooks."""
+        from bsfem.model.typesetting import typeset
+
+        return typeset(self.species)
 
     def numeric(self, expression: sympy.Expr) -> sympy.Expr:
         """An expression with a number for each part that holds only parameters."""
@@ -132,10 +149,25 @@ class Model:
             )
 
 
+def _labelled(reactions: Table | None) -> dict[str, object]:
+    given = table(reactions, "reactions")
+    with located("reactions"):
+        if len(given) > limits.REACTIONS:
+            raise InputError(f"there are more than the limit of {limits.REACTIONS}.")
+        for label in given:
+            if not (isinstance(label, str) and label.isprintable() and len(label) <= limits.NAME_LENGTH):
+                raise InputError(f"{excerpt(label)} cannot be a reaction's name.")
+    return given
+
+
 def _parameter_values(sources: Table) -> dict[str, float]:
     values, names = {}, Scope({name: sympy.Symbol(name) for name in sources}, {})
     for name, source in sources.items():
         with located(f"parameters.{name}"):
+            if isinstance(source, Mapping):
+                if source.keys() - {"unit"} != {"value"}:
+                    raise InputError('expected a number, or a table such as { value = 1, unit = "uM" }.')
+                source = source["value"]
             expression = names.parse(source)
             if expression.free_symbols:
                 raise InputError("a parameter is a number. Put a term that uses names under [expressions].")

@@ -22,10 +22,10 @@ from bsfem import limits
 from bsfem.errors import InputError, excerpt, located, unknown
 from bsfem.model.functions import FUNCTIONS, at_most, both, choice, denial, either, less, power
 from bsfem.model.names import NAME, find, plain
-from bsfem.model.symbols import AREA, GROUND, POSITION, TIME, VOLUME, integral_of, mean_of
+from bsfem.model.symbols import AREA, GROUND, POSITION, PREVIOUS, TIME, VOLUME, integral_of, mean_of
 
 _BUILT_IN = dict(zip("xyz", POSITION, strict=True)) | {"t": TIME, "ground": GROUND, "pi": sympy.pi}
-_BUILT_IN |= {"volume": VOLUME, "area": AREA}
+_BUILT_IN |= {"volume": VOLUME, "area": AREA, "previous": PREVIOUS}
 _AVERAGES = {"mean": mean_of, "integral": integral_of}
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf"{_NUMBER}|{NAME}|\*\*|[<>=!]=|&&|\|\||\S")

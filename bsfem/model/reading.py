@@ -8,15 +8,16 @@ import sympy
 
 from bsfem import limits
 from bsfem.errors import InputError, excerpt, located
+from bsfem.model.dimensions import Units
 from bsfem.model.names import declared_name
 from bsfem.model.parser import Scope
 from bsfem.model.species import BULK, SURFACE, Species, Term, Total
-from bsfem.model.symbols import AREA, GROUND, POSITION, TIME, VOLUME, integral_of, mean_of
+from bsfem.model.symbols import AREA, GROUND, POSITION, PREVIOUS, TIME, VOLUME, integral_of, mean_of
 from bsfem.model.tables import Table, table
 
-_SHARED = ("diffusion", "reaction", "fixed", "velocity", "initial", "noise", "guess")
+_SHARED = ("diffusion", "reaction", "fixed", "velocity", "initial", "noise", "guess", "unit")
 SPECIES_KEYS = {BULK: ("in", "flux", *_SHARED), SURFACE: ("on", *_SHARED)}
-_KINDS = ("diffusion", "reaction", "flux", "fixed")
+KINDS = ("diffusion", "reaction", "flux", "fixed")
 
 
 def declarations(**given: Table | None) -> dict[str, dict[str, Any]]:
@@ -62,8 +63,8 @@ def region_names(source: object) -> tuple[str, ...]:
 class Reader:
     """Reads the species and the totals of one model."""
 
-    def __init__(self, tables: Table) -> None:
-        self.tables, self.scope = tables, scope_of(tables)
+    def __init__(self, tables: Table, units: Units) -> None:
+        self.tables, self.scope, self.units = tables, scope_of(tables), units
         for name in tables["expressions"]:
             self.scope.lookup(name)
         self.symbols = [sympy.Symbol(name) for name in self.scope.species]
@@ -77,7 +78,7 @@ class Reader:
             "diffusion": ([*constants, *POSITION], "parameters and position"),
             "flux": anything,
             "fixed": (data, "parameters, position and time"),
-            "initial": ([*data, GROUND], "parameters, position and 'ground'"),
+            "initial": ([*data, GROUND, PREVIOUS], "parameters, position, 'ground' and 'previous'"),
         }
         self._allowed = {
             BULK: common | {"reaction": in_bulk, "velocity": in_bulk},
@@ -95,18 +96,27 @@ class Reader:
         if mixed := self._is_infinite(given["diffusion"]):
             del given["diffusion"]
             _check_mixed(domain, place, given)
-        terms = [term for kind in _KINDS if kind in given for term in self._terms(domain, place, kind, given)]
+        terms = [term for kind in KINDS if kind in given for term in self._terms(domain, name, kind, given)]
         if isinstance(given.get("diffusion"), Mapping) and (
             lacking := set(regions) - {term.region for term in terms if term.kind == "diffusion"}
         ):
             raise InputError(f"{place}.diffusion: the table gives no value for '{min(lacking)}'.")
         values = {
-            key: self._expression(domain, key, f"{place}.{key}", given[key])
+            key: self._converted(domain, name, key, f"{place}.{key}", given[key])
             for key in ("initial", "noise", "guess")
             if key in given
         }
-        velocity = self._velocity(domain, f"{place}.velocity", given.get("velocity", (0, 0)))
-        return Species(name, domain, regions, tuple(terms), () if mixed else velocity, mixed, **values)
+        velocity = self._velocity(domain, name, given.get("velocity", (0, 0)))
+        return Species(
+            name,
+            domain,
+            regions,
+            tuple(terms),
+            () if mixed else velocity,
+            mixed,
+            **values,
+            unit=given.get("unit"),
+        )
 
     def total(self, text: object, amount: object) -> Total:
         key = f"totals.{excerpt(text)}"
@@ -116,33 +126,53 @@ class Reader:
             offset = combination.xreplace(dict.fromkeys(self.symbols, sympy.S.Zero))
             if offset != 0 or combination == 0 or any(weight.has(*self.symbols) for weight in weights):
                 raise InputError("a total is a sum of species, each times a number, as in 'A + 2*B'.")
-            return Total(weights, only(self.scope.parse(amount), *self._constant), key)
+            # The amount is in the unit of the integral of the first species.
+            units = [self.units.amount(name) for name in self.scope.species]
+            lead = next(name for name, weight in zip(self.scope.species, weights, strict=True) if weight != 0)
+            first = self.units.amount(lead)
+            scales = (unit.scale / first.scale if unit and first else 1 for unit in units)
+            weights = tuple(weight * scale for weight, scale in zip(weights, scales, strict=True))
+            return Total(
+                weights,
+                self.units.converted(only(self.scope.parse(amount), *self._constant), first, lead),
+                key,
+            )
 
-    def _terms(self, domain: str, place: str, kind: str, given: Table) -> list[Term]:
-        key, source = f"{place}.{kind}", given[kind]
+    def _terms(self, domain: str, name: str, kind: str, given: Table) -> list[Term]:
+        key, source = f"{domain}.{name}.{kind}", given[kind]
         if isinstance(source, Mapping):
             with located(key):
                 entries = [(declared_name(region), value) for region, value in source.items()]
             return [
                 Term(
-                    kind, region, self._expression(domain, kind, f"{key}.{region}", value), f"{key}.{region}"
+                    kind,
+                    region,
+                    self._converted(domain, name, kind, f"{key}.{region}", value),
+                    f"{key}.{region}",
                 )
                 for region, value in entries
             ]
-        expression = self._expression(domain, kind, key, source)
+        expression = self._converted(domain, name, kind, key, source)
         if expression == 0 and kind != "fixed":
             return []
         return [Term(kind, SURFACE if kind in ("flux", "fixed") else None, expression, key)]
 
-    def _velocity(self, domain: str, key: str, source: object) -> tuple[sympy.Expr, ...]:
+    def _velocity(self, domain: str, name: str, source: object) -> tuple[sympy.Expr, ...]:
+        key = f"{domain}.{name}.velocity"
         if not isinstance(source, list | tuple) or len(source) not in (2, 3):
             raise InputError(f"{key}: expected a list [vx, vy, vz], but found {excerpt(source)}.")
-        parts = tuple(self._expression(domain, "velocity", key, part) for part in (*source, 0)[:3])
+        parts = tuple(self._converted(domain, name, "velocity", key, part) for part in (*source, 0)[:3])
         return parts if any(part != 0 for part in parts) else ()
 
-    def _expression(self, domain: str, kind: str, key: str, source: object) -> sympy.Expr:
+    def expression(self, kind: str, key: str, source: object, domain: str = SURFACE) -> sympy.Expr:
+        """With only the names that a species' key of this kind may use."""
         with located(key):
             return only(self.scope.parse(source), *self._allowed[domain].get(kind, self._constant))
+
+    def _converted(self, domain: str, name: str, kind: str, key: str, source: object) -> sympy.Expr:
+        expression = self.expression(kind, key, source, domain)
+        with located(key):
+            return self.units.converted(expression, self.units.wanted(kind, name), name)
 
     def _is_infinite(self, source: object) -> bool:
         if isinstance(source, str):

@@ -18,6 +18,17 @@ BULK, SURFACE = "bulk", "surface"  # the two kinds of species, and the two regio
 
 
 @dataclass(frozen=True)
+class Site:
+    """The compartments, or the membranes, that are in or beside some region of every one of the groups."""
+
+    is_membrane: bool
+    groups: tuple[tuple[str, ...], ...]
+
+    def __str__(self) -> str:
+        return " & ".join(" or ".join(group) for group in self.groups)
+
+
+@dataclass(frozen=True)
 class Term:
     """A `kind` of term (diffusion, reaction, flux or fixed) on a region. None is all the species' own."""
 
@@ -25,6 +36,7 @@ class Term:
     region: str | None
     expression: sympy.Expr
     key: str = field(compare=False)  # where the case file gives it
+    site: Site | None = None  # for a reaction whose place is no single region; `region` then describes it
 
 
 @dataclass(frozen=True)
@@ -40,6 +52,7 @@ class Species:
     initial: sympy.Expr = GROUND
     noise: sympy.Expr = sympy.S.Zero
     guess: sympy.Expr | None = None
+    unit: str | None = field(default=None, compare=False)
 
     @property
     def symbol(self) -> sympy.Symbol:

@@ -5,6 +5,7 @@ import sympy
 POSITION = tuple(sympy.Symbol(f"x[{i}]") for i in range(3))
 TIME = sympy.Dummy("t")
 GROUND = sympy.Dummy("ground")
+PREVIOUS = sympy.Dummy("previous")  # a species' last values in the run that a case starts from
 VOLUME = sympy.Dummy("volume")
 AREA = sympy.Dummy("area")
 

@@ -1,5 +1,6 @@
 """What all figures share. They are drawn without pyplot, so no display or backend is needed."""
 
+import io
 import math
 import textwrap
 from pathlib import Path
@@ -9,6 +10,8 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from bsfem.files import atomic
+from bsfem.model.model import Model
+from bsfem.model.units import pretty
 
 COLOURS = "viridis"
 GREY = "#d9d9d9"  # where a species does not live
@@ -16,12 +19,44 @@ ABSENT = ListedColormap([GREY])
 LETTERS_PER_INCH = 9.5  # in a title
 
 
+class Picture(Figure):
+    """A figure that a notebook shows, with or without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(stream := io.BytesIO(), format="png", dpi=90)
+        return stream.getvalue()
+
+
+class Labels:
+    """Puts a model's units after the names of things."""
+
+    def __init__(self, model: Model) -> None:
+        self._units, self._species = model.tables["units"], {s.name: s.unit for s in model.species}
+
+    def __call__(self, species: str) -> str:
+        return _with_unit(species, self._species[species])
+
+    def length(self, name: str) -> str:
+        return _with_unit(name, self._units.get("length"))
+
+    @property
+    def time(self) -> str:
+        return _with_unit("time", self._units.get("time"))
+
+    def moment(self, t: float) -> str:
+        return f"t = {t:g} {pretty(self._units.get('time', ''))}".strip()
+
+
+def _with_unit(name: str, unit: str | None) -> str:
+    return f"{name} ({pretty(unit)})" if unit else name
+
+
 def panels(
     count: int, title: str = "", columns: int = 4, size: tuple[float, float] = (4.2, 3.6), **options: Any
 ) -> tuple[Any, list[Any]]:
     columns = min(count, columns)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.3), layout="constrained")
+    figure = Picture(figsize=(size[0] * columns, size[1] * rows + 0.3), layout="constrained")
     if title:
         # A user's dollar signs are not mathematics.
         figure.suptitle(_fitted(title, int(LETTERS_PER_INCH * size[0] * columns)), parse_math=False)

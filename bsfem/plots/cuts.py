@@ -10,8 +10,8 @@ from matplotlib.collections import LineCollection
 from bsfem.arrays import Array
 from bsfem.errors import required
 from bsfem.geometry.simplex import Mesh, unique_rows
-from bsfem.plots.canvas import ABSENT, COLOURS, colour_bar, limits
-from bsfem.plots.fields import Smooth
+from bsfem.plots.canvas import ABSENT, COLOURS, Labels, colour_bar, limits
+from bsfem.plots.fields import Smooth, long_axis, principal_axes
 
 type Compartments = Mapping[str, tuple[Mesh, Mapping[str, Array]]]  # each with its species' values
 
@@ -44,6 +44,8 @@ def planes(meshes: list[Mesh], through: Array | None) -> list[Plane]:
         return [Plane(np.zeros(3), np.eye(3)[:2], ("x", "y"))]
     thin = int(np.ptp(np.vstack([mesh.points for mesh in meshes]), axis=0).argmin())
     frame, labels = np.delete(np.eye(3), thin, axis=0), tuple(x for x in "xyz" if x != "xyz"[thin])
+    if (along := long_axis(meshes[0])) is not None and np.abs(along).max() < 1:  # The cell lies aslant.
+        frame, labels = principal_axes(meshes[0])[1].T[:0:-1], ("distance along the long axis", "and across")
     if through is not None:
         angle = np.arctan2(through[1], through[0])
         frame = np.array([[np.cos(angle), np.sin(angle), 0], [0, 0, 1]])
@@ -66,7 +68,9 @@ def planes(meshes: list[Mesh], through: Array | None) -> list[Plane]:
     return chosen
 
 
-def draw_cuts(all_axes: list[Any], names: list[str], compartments: Compartments, plane: Plane) -> None:
+def draw_cuts(
+    all_axes: list[Any], names: list[str], compartments: Compartments, plane: Plane, labels: Labels
+) -> None:
     """One species on each of the axes. Where it does not live is grey."""
     budget = 400_000 // len(compartments)
     slices = list(filter(None, (_slice(*part, plane, budget) for part in compartments.values())))
@@ -84,8 +88,8 @@ def draw_cuts(all_axes: list[Any], names: list[str], compartments: Compartments,
                 axes.add_collection(
                     LineCollection(outline.points[outline.cells, :2], color="0.25", linewidth=0.7)
                 )
-        axes.set(aspect="equal", xlabel=plane.labels[0], ylabel=plane.labels[1])
-        colour_bar(axes, bounds, name)
+        axes.set(aspect="equal", xlabel=labels.length(plane.labels[0]), ylabel=labels.length(plane.labels[1]))
+        colour_bar(axes, bounds, labels(name))
 
 
 def _centre(mesh: Mesh) -> Array:

@@ -15,8 +15,8 @@ from bsfem.plots.canvas import COLOURS, GREY, colour_bar, limits
 class Smooth:
     """A mesh cut into small straight cells that follow its curved ones, with the fields that go with it."""
 
-    def __init__(self, mesh: Mesh, budget: int = 60_000) -> None:
-        most = 1 if mesh.degree == 1 else 8
+    def __init__(self, mesh: Mesh, budget: int = 60_000, most: int | None = None) -> None:
+        most = most or (1 if mesh.degree == 1 else 8)
         self._cells = mesh.cells
         self.mesh, self._basis = mesh.subdivided(
             int(np.clip((budget / len(mesh.cells)) ** (1 / mesh.dimension), 1, most))
@@ -36,6 +36,7 @@ class SurfaceView:
         pixels: int = 520,
         colours: str = COLOURS,
         around: Sequence[Mesh] = (),
+        up: Array | None = None,
     ) -> None:
         pyvista = required("pyvista")
         from vtkmodules.vtkCommonCore import vtkLogger
@@ -61,9 +62,8 @@ class SurfaceView:
         self._plotter.set_background("white")
         self._plotter.add_axes(color="black")
         self._plotter.enable_parallel_projection()
-        self._plotter.view_vector(
-            direction, viewup=(0, 0, 1) if np.hypot(*direction[:2]) > 0.2 * abs(direction[2]) else (0, 1, 0)
-        )
+        upright = (0, 0, 1) if np.hypot(*direction[:2]) > 0.2 * abs(direction[2]) else (0, 1, 0)
+        self._plotter.view_vector(direction, viewup=upright if up is None else up)
         everything = np.vstack([fine.points, *(mesh.points for mesh in around)]) / unit
         self._plotter.camera.parallel_scale = (
             1.12 * np.linalg.norm(everything - self._plotter.center, axis=1).max()
@@ -120,17 +120,36 @@ class OutlineView:
         colour_bar(axes, bounds, name)
 
 
+def principal_axes(mesh: Mesh) -> tuple[Array, Array]:
+    """The spreads of a membrane or a compartment in rising order, and their directions as columns."""
+    centres = mesh.points[mesh.corners].mean(axis=1) / np.ptp(mesh.points)
+    spreads, axes = np.linalg.eigh(
+        np.cov(centres.T, aweights=mesh.measures() / mesh.measures().max(), ddof=0)
+    )
+    return np.sqrt(np.maximum(spreads, 0)), axes
+
+
+def long_axis(mesh: Mesh) -> Array | None:
+    """None for a round shape. One within a degree or two of a coordinate axis is taken for that."""
+    spreads, axes = principal_axes(mesh)
+    if spreads[-1] < 1.1 * spreads[0]:
+        return None
+    return np.round(axes[:, -1]) if np.abs(axes[:, -1]).max() > 0.999 else axes[:, -1]
+
+
 def view_of(surface: Mesh, values: Array, around: Sequence[Mesh] = ()) -> SurfaceView | OutlineView:
-    """A view that shows a long shape from its side, and a round one from near the field's maximum."""
+    """A long shape lies across the picture. A round one is seen from near the field's maximum."""
     if surface.dimension == 1:
         return OutlineView(surface, around)
-    offsets = surface.points - surface.points.mean(axis=0)
-    offsets /= np.abs(offsets).max()
-    spreads, axes = np.linalg.eigh(offsets.T @ offsets)
-    peak = offsets[values.argmax()] / np.linalg.norm(offsets[values.argmax()])
-    thin = axes[:, 0] * (np.sign(axes[:, 0] @ peak) or 1)
-    aside = np.cross(peak, np.eye(3)[np.abs(peak).argmin()])
-    direction = thin + 0.45 * peak if spreads[-1] > 1.3 * spreads[0] else peak + 0.9 * aside
+    peak = surface.points[values.argmax()] - surface.points.mean(axis=0)
+    peak, axes, along = peak / (np.linalg.norm(peak) or 1), principal_axes(surface)[1], long_axis(surface)
+    if along is not None and not around:
+        thin = axes[:, 0] * (np.sign(axes[:, 0] @ peak) or 1)
+        direction = thin + 0.4 * (peak - (peak @ along) * along)
+        return SurfaceView(
+            surface, direction, up=np.cross(direction, along * np.sign(along[np.abs(along).argmax()]))
+        )
+    direction = peak + 0.9 * np.cross(peak, np.eye(3)[np.abs(peak).argmin()]) if along is None else axes[:, 0]
     if around:  # A patch is seen from its own side of the cell.
         outward = surface.points.mean(axis=0) - np.vstack([mesh.points for mesh in around]).mean(axis=0)
         if np.linalg.norm(outward) > 0.05 * np.ptp(surface.points, axis=0).max():

@@ -113,6 +113,8 @@ def phase_figure(rows: list[dict[str, Any]], keys: list[str], diagram: Diagram |
     for row in rows:
         dynamics = "" if row.get("dynamics", "steady") == "steady" else f", {row['dynamics']}"
         name = f"l = {row['l']}, {row['symmetry']}" if row.get("l") else row.get("symmetry", row["status"])
+        if name == "finished":  # off the ball
+            name, dynamics = row["dynamics"] or name, ""
         outcomes.setdefault((row.get("l", -1), name + dynamics), []).append([row[key] for key in keys])
     for number, ((l, label), places) in enumerate(sorted(outcomes.items())):
         marker = "X" if label == "failed" else "os^Dvp<h>*"[number % 10]

@@ -12,7 +12,9 @@ import numpy as np
 
 from bsfem import signals
 from bsfem.errors import ComputationError, Interrupted, OutOfMemory, log
+from bsfem.parallel import on_root
 from bsfem.simulation.checking import Finding
+from bsfem.simulation.earlier import Earlier
 from bsfem.simulation.initial import Initial, Start, first_state, noise_of, start_of
 from bsfem.simulation.ledger import Ledger, percent
 from bsfem.simulation.saving import restored
@@ -36,20 +38,25 @@ class Course:
         self._is_new = False  # the mesh has just been refined, and has had no check
         self._start: Start | None = None  # kept while the run can still begin again on a finer mesh
         progress = stage.comm.bcast(checkpoint and checkpoint.progress)
-        self.from_function = bool(progress.get("from_function", True) if progress else initial)
+        self.from_function = bool(
+            progress.get("from_function", True) if progress else initial or self.case.start
+        )
+        self._earlier: Earlier | None = None
+        if (folder := self.case.start) and not progress:
+            self._earlier = on_root(stage.comm, lambda: Earlier(folder), share=False)
         if progress:
             self.state = restored(stage.system, checkpoint)
             stage.system.allow_negative(self.state.signed)
         else:
-            self._start = start_of(self.case, stage.solvers, initial)
-            y = self._start.y + noise_of(stage.system, self.case.time.seed)
+            self._start = start_of(self.case, stage.solvers, initial, self._earlier)
+            y = self._start.y + noise_of(stage.system, self.case.time.seed, self._start.untouched)
             self.state = first_state(self.case, stage.solvers, stage.forcing, y)
         if progress and "ledger" in progress:
             self.ledger = Ledger(**progress["ledger"])
         else:
             self.ledger = Ledger.opened(np.abs(stage.system.extremes(self.state.y)).max(axis=0))
         if progress and not (self.ledger.steps or self.state.steps or self.from_function):
-            self._start = start_of(self.case, stage.solvers, None)
+            self._start = start_of(self.case, stage.solvers, None, None)
 
     def __iter__(self) -> Iterator[State]:
         steps = self.stage.steps(self.state)
@@ -141,14 +148,14 @@ class Course:
             sizes = np.min(
                 [coarse.check.wishes(*fault, AIM * tolerance, stalled) for fault in faults], axis=0
             )
-        if (stage := coarse.finer(sizes, afresh=bool(self._start))) is None:
+        if (stage := coarse.finer(sizes, afresh=bool(self._start) and not self.case.start)) is None:
             return False
         if self._start:  # The data are taken afresh. Noise on finer nodes would be weaker in its effect.
             if stage.nested:
                 noise = stage.prolonged(coarse, self.state.y - self._start.y)
             else:
                 noise = noise_of(stage.system, self.case.time.seed)
-            self._start = start_of(self.case, stage.solvers, self._initial)
+            self._start = start_of(self.case, stage.solvers, self._initial, self._earlier)
             state = first_state(self.case, stage.solvers, stage.forcing, self._start.y + noise)
         else:
             state = stage.inherited(coarse, self.state)

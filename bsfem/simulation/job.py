@@ -13,6 +13,7 @@ from bsfem.parallel import Comm, OnRoot
 from bsfem.simulation.progress import Progress
 from bsfem.simulation.recording import Recorder
 from bsfem.simulation.simulation import Simulation
+from bsfem.storage.display import Summary
 from bsfem.storage.folder import RunFolder
 
 type Observer = Callable[[Simulation], bool | None]  # called with each state; True on any rank ends the run
@@ -105,7 +106,7 @@ class Job(ExitStack):
         self._lap("output")
         summary |= {"seconds": self.seconds, "warnings": list(dict.fromkeys(self.warnings))}
         recorder.folder.do(lambda folder: folder.write_summary(summary))
-        return dict(self.comm.bcast(summary))
+        return Summary(self.comm.bcast(summary))
 
 
 def _advice(folder: OnRoot[RunFolder]) -> str:

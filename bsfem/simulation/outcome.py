@@ -1,125 +1,106 @@
-"""Naming the outcome of a run on a ball: its pattern, and whether it has settled."""
+"""Watching the steps of a run, to name its outcome: the dynamics on any shape, and on a ball the pattern."""
 
-from collections import deque
 from collections.abc import Mapping
-from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bsfem.analysis.harmonics import rms_by_degree
 from bsfem.analysis.naming import UNIFORM, UNLISTED, Pattern, name_pattern
 from bsfem.arrays import Array
-from bsfem.case.case import Case
+from bsfem.geometry.locating import Interpolation, nearest_corners
+from bsfem.geometry.simplex import Mesh
+from bsfem.model.species import SURFACE
+from bsfem.parallel import on_root
+from bsfem.simulation.dynamics import History
+from bsfem.simulation.simulation import Simulation
 
-SAMPLES = 1500
-SETTLED = 2e-3  # of the pattern's rms, over the last tenth of the run
+if TYPE_CHECKING:
+    from bsfem.fem.probing import Probes
+
+HARMONIC_SAMPLES, POINT_SAMPLES = 1500, 5000  # steps that are remembered; each is about 2 MB a species
+PLACES = 40  # at which each species is watched, where harmonics would not show it all
 IMPRINT = 2e-3  # of the mean: the mesh's own pattern can reach this, whatever its estimated error
 
 
-class History:
-    """The harmonic coefficients at the last steps. Its size is bounded, however long the run."""
+class Outcome:
+    """All calls are collective."""
 
-    def __init__(
-        self, case: Case, diffusivities: Array, times: Array | None = None, samples: Array | None = None
-    ) -> None:
-        self.times: deque[float] = deque(() if times is None else times, SAMPLES)
-        self.samples: deque[Array] = deque(() if samples is None else samples, SAMPLES)
+    def __init__(self, simulation: Simulation, kept: Mapping[str, Array]) -> None:
+        """`kept` is what `arrays` gave when a checkpoint was written."""
+        self.simulation, case = simulation, simulation.case
+        self.harmonics = History(HARMONIC_SAMPLES, kept.get("history_times"), kept.get("history"))
+        self.points = History(POINT_SAMPLES, kept.get("watched_times"), kept.get("watched"))
+        self._is_plain_ball = case.geometry.shape == "ball" and len(case.geometry.regions) == 2
+        self._places = kept.get("places", np.empty(0))
+        self._probes: Probes | None = None
         # Adaptive steps follow the motion; fixed ones may be far finer than it.
-        self.spacing = (
-            min((case.output.every or 0) / 8, (case.time.end or 0) / SAMPLES) if case.time.step else 0.0
-        )
-        seen = diffusivities[-len(case.model.surface) :]  # all of them if there is no surface species
-        fastest = seen[seen < np.inf].max(initial=0)
-        self.natural_time = case.geometry.lengths.get("radius", 1.0) ** 2 / fastest if fastest else 1.0
+        end, every = case.time.end or 0, case.output.every or 0
+        self._spacing = min(every / 8, end / HARMONIC_SAMPLES) if case.time.step else 0.0
 
     def wants(self, t: float) -> bool:
-        return not self.times or t > self.times[-1] + self.spacing
+        times = self.harmonics.times or self.points.times
+        return not times or t > times[-1] + self._spacing
 
-    def add(self, t: float, coefficients: Array) -> None:
-        if not self.times or t > self.times[-1]:
-            self.times.append(t)
-            self.samples.append(coefficients)
+    def add(self, statistics: Mapping[str, Mapping[str, float]], harmonics: Mapping[str, Array]) -> None:
+        """The present state, with its statistics and harmonics."""
+        state = self.simulation.state
+        if harmonics:
+            self.harmonics.add(state.t, np.array(list(harmonics.values())))
+        if not self._is_plain_ball:
+            moments = np.array([[row["mean"], row["std"]] for row in statistics.values()])
+            offsets = (self._watched()(state.y) - moments[:, :1]) / PLACES**0.5
+            self.points.add(state.t, np.hstack([moments, offsets]))
 
-    def outcome(self, errors: Mapping[str, float]) -> dict[str, Any]:
-        """The pattern of the first species that has one, with the dynamics and the period.
+    def arrays(self) -> dict[str, Array]:
+        histories = {"history": self.harmonics, "watched": self.points}
+        samples = {key: np.array(history.samples) for key, history in histories.items()}
+        times = {f"{key}_times": np.array(history.times) for key, history in histories.items()}
+        return samples | times | {"places": self._places}
 
-        `errors` gives each species with the absolute error that the mesh causes in it.
-        """
-        earlier = self.samples[
-            max(int(np.searchsorted(self.times, 0.9 * self.times[-1], side="right")) - 1, 0)
-        ]
-        rows = zip(errors.items(), self.samples[-1], earlier, strict=True)
-        patterns = ((name, _pattern(now, before, error)) for (name, error), now, before in rows)
-        first = next(patterns)
-        name, pattern = next(
-            (pair for pair in chain([first], patterns) if pair[1].symmetry != UNIFORM), first
+    def to_dict(self, errors: Mapping[str, float]) -> dict[str, Any]:
+        """`errors` gives each species that has harmonics, with the absolute error that the mesh causes."""
+        system = self.simulation.system
+        seen = system.diffusivities[-len(system.model.surface) :]  # all, if there is no surface species
+        fastest, domain = seen[seen < np.inf].max(initial=0), system.domain
+        radius = domain.dimension * domain.space(domain.layout.cell).measure / domain.region(SURFACE).measure
+        return on_root(system.comm, lambda: self._named(errors, radius**2 / fastest if fastest else 1.0))
+
+    def _named(self, errors: Mapping[str, float], natural_time: float) -> dict[str, Any]:
+        if self._is_plain_ball:
+            dynamics, period = self.harmonics.dynamics(natural_time, rms_by_degree)
+        else:
+            dynamics, period = self.points.dynamics(natural_time, lambda samples: samples[..., :2])
+        result = {"dynamics": dynamics, "period": period}
+        if not errors:
+            return result
+        rows = zip(errors.values(), self.harmonics.samples[-1], self.harmonics.a_tenth_ago(), strict=True)
+        patterns = zip(errors, (_pattern(*row) for row in rows), strict=True)
+        name, pattern = first = next(patterns)
+        if pattern.symmetry == UNIFORM:  # The first species that has a pattern counts.
+            name, pattern = next((pair for pair in patterns if pair[1].symmetry != UNIFORM), first)
+        return result | {"pattern": {"species": name, **pattern.to_dict(), **result}}
+
+    def _watched(self) -> "Probes":
+        from bsfem.fem.probing import Probes
+
+        if self._probes is None or self._probes.unknowns is not self.simulation.system:
+            self._probes = Probes(self.simulation.system, self._locate)
+            self._places = self._probes.places
+        return self._probes
+
+    def _locate(self, species: int, mesh: Mesh) -> Interpolation:
+        if len(self._places):
+            return nearest_corners(mesh, self._places[species])
+        corners = np.unique(mesh.corners)
+        return nearest_corners(
+            mesh, mesh.points[np.resize(np.random.default_rng(0).permutation(corners), PLACES)]
         )
-        times, samples = np.array(self.times), np.array(self.samples)
-        sizes = np.linalg.norm(samples, axis=2).max(axis=0)
-        dynamics, period = classify(
-            times, samples / np.where(sizes > 0, sizes, 1)[:, None], self.natural_time
-        )
-        return {"species": name, **pattern.to_dict(), "dynamics": dynamics, "period": period}
 
 
-def _pattern(now: Array, before: Array, error: float) -> Pattern:
+def _pattern(error: float, now: Array, before: Array) -> Pattern:
     """One that is within the mesh's error counts only if it has a symmetry and is not fading."""
     pattern, amplitude = name_pattern(now, 1e-7), np.linalg.norm(now[1:])
     is_doubtful = pattern.symmetry == UNLISTED or amplitude < 0.99 * np.linalg.norm(before[1:])
     is_faint = amplitude < max(IMPRINT * abs(now[0]), error)
     return name_pattern(now[:1]) if is_faint and is_doubtful else pattern
-
-
-def classify(times: Array, samples: Array, natural_time: float) -> tuple[str, float | None]:
-    """The dynamics and the period, from coefficients by time, species and harmonic."""
-    if len(times) < 2:
-        return "unsettled", None
-    first = min(max(int(np.searchsorted(times, 0.9 * times[-1], side="right")) - 1, 0), len(times) - 2)
-    recent, window = samples[first:], (times[-1] - times[first]) / natural_time
-    amplitudes = np.linalg.norm(recent[..., 1:], axis=(1, 2))
-    invariants = rms_by_degree(recent)
-    shape_change = np.abs(invariants - invariants[-1]).max() / min(window, 1)
-    motion = np.linalg.norm(recent - recent[-1], axis=(1, 2)).max()
-    growing = amplitudes[-1] > 1.05 * amplitudes[0] + 1e-9
-    # No mesh is perfectly round, so a steady pattern creeps toward the orientation that the mesh prefers.
-    creeping = motion <= amplitudes[-1] * max(0.1, 2e-3 * window) + 1e-4
-    if shape_change <= SETTLED * amplitudes[-1] + 3e-5 and creeping and not growing:
-        return "steady", None
-    period = _period(times, samples.reshape(len(times), -1))
-    return ("periodic", period) if period else ("unsettled", None)
-
-
-def _period(times: Array, samples: Array) -> float | None:
-    """The least lag after which the last cycle repeats the one before, and does not fade or grow."""
-    recent = slice(max(int(np.searchsorted(times, times[-1] / 3)) - 1, 0), None)
-    times, centred = times[recent], samples[recent] - samples[recent].mean(axis=0)
-    if len(times) < 16:
-        return None
-    leading = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -6:]
-    grid, step = np.linspace(times[-1], times[0], 6000, retstep=True)
-    signal = np.transpose([np.interp(grid, times, column) for column in leading.T])
-
-    def mismatch(lag: int, length: int) -> float:
-        last = signal[:length]
-        return float(
-            np.sum((last - signal[lag : lag + length]) ** 2)
-            / (np.sum((last - last.mean(axis=0)) ** 2) + 1e-300)
-        )
-
-    lag, best = 8, None
-    while lag < len(grid) // 2 - 2:
-        value = mismatch(lag, lag)
-        if value < 0.05**2 and (best is None or value < best[0]):
-            best = value, lag
-        elif best:
-            break
-        lag += 1 + int(lag * min(value, 1) ** 0.5 / 100)
-    if best is None:
-        return None
-    lag = best[1]
-    spreads = [np.linalg.norm(signal[k * lag : (k + 1) * lag].std(axis=0)) for k in (0, 1)]
-    if abs(spreads[0] - spreads[1]) > 0.01 * spreads[0]:
-        return None
-    before, here, after = (mismatch(lag + k, lag) for k in (-1, 0, 1))
-    return float(-step * (lag + np.clip((before - after) / (2 * (before - 2 * here + after)), -1, 1)))

@@ -1,13 +1,16 @@
-"""The progress bar."""
+"""Showing how far a run has got."""
 
+import math
 import os
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from bsfem.stepping.state import State
 
+FIRST_LINE, LONGEST_SILENCE = 10.0, 120.0  # seconds; the pauses double from one to the other
 _LAUNCHERS = ("hydra_pmi_proxy", "mpiexec", "mpirun", "orte", "prte")
 
 
@@ -22,10 +25,12 @@ def watched() -> bool:
 
 
 class Progress:
-    """An observer that shows the time, the step and the time left, if anyone is there to see it."""
+    """Shows the time, the step and the time left: as a bar, or in a log as a line now and then."""
 
     def __init__(self, start: float, end: float, shown: bool) -> None:
         self.bar: Any = None
+        self._start, self._end, self._began = start, end, time.monotonic()
+        self._due = FIRST_LINE if shown else math.inf
         if shown and watched():
             from tqdm import tqdm
 
@@ -35,12 +40,28 @@ class Progress:
             )
 
     def __call__(self, state: State) -> None:
+        """The time goes back when the mesh is refined."""
         if self.bar is not None:
-            self.bar.set_postfix_str(f"step {state.steps}, dt = {float(state.step or 0):.3g}", refresh=False)
-            self.bar.update(
-                min(state.t, self.bar.total) - self.bar.n
-            )  # It goes back when the mesh is refined.
+            self.bar.set_postfix_str(_pace(state), refresh=False)
+            self.bar.update(min(state.t, self.bar.total) - self.bar.n)
+        elif (spent := time.monotonic() - self._began) >= self._due:
+            self._due = spent + min(spent, LONGEST_SILENCE)
+            left = spent * (self._end - state.t) / max(state.t - self._start, 1e-6 * self._end)
+            line = f"t = {state.t:.5g} of {self._end:g}, {_pace(state)}; "
+            line += f"{_span(spent)} spent, about {_span(left)} left"
+            with suppress(OSError):  # The reader may have gone.
+                os.write(2, f"bsfem: {line}\n".encode())
 
     def close(self) -> None:
         if self.bar is not None:
             self.bar.close()
+
+
+def _pace(state: State) -> str:
+    return f"step {state.steps}, dt = {float(state.step or 0):.3g}"
+
+
+def _span(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

@@ -7,18 +7,20 @@ from typing import Any
 import numpy as np
 
 from bsfem.errors import log
+from bsfem.files import write_text
 from bsfem.geometry.anatomy import Anatomy
 from bsfem.geometry.simplex import Mesh
 from bsfem.parallel import OnRoot
 from bsfem.simulation import saving, summary
-from bsfem.simulation.outcome import History
+from bsfem.simulation.outcome import Outcome
 from bsfem.simulation.simulation import Simulation
 from bsfem.stepping.state import State
 from bsfem.storage.checkpoint import Checkpoint
 from bsfem.storage.folder import RunFolder
+from bsfem.storage.journal import Journal
 from bsfem.storage.series import Rows, Series
 
-_RECORDS = ("times", "history_times", "history")
+_KEPT = ("times", "history", "history_times", "watched", "watched_times", "places")
 
 
 class Recorder:
@@ -31,25 +33,45 @@ class Recorder:
         self.simulation, self.folder, system = simulation, folder, simulation.system
         kept = checkpoint and (
             checkpoint.progress["first_integrals"],
-            *(checkpoint.arrays[k] for k in _RECORDS),
+            {key: array for key, array in checkpoint.arrays.items() if key in _KEPT},
         )
         kept = simulation.comm.bcast(kept)
-        self.first_integrals, times, *history = kept or (system.integrals(simulation.state.y).tolist(), ())
-        self.times: list[float] = [float(t) for t in times]  # of the frames written
-        self.history = History(simulation.case, system.diffusivities, *history)
+        self.first_integrals, arrays = kept or (
+            system.integrals(simulation.state.y).tolist(),
+            {"times": np.empty(0)},
+        )
+        self.times: list[float] = [float(t) for t in arrays["times"]]  # of the frames written
+        self.outcome = Outcome(simulation, arrays)
         self._flows = [species.name for species in system.model.species if species.velocity]
+        self.journal: OnRoot[Journal] = OnRoot(simulation.comm, lambda: None)
         if not kept:
             self.write_checkpoint()
         sample = summary.rows(simulation, simulation.state)
         self.series = OnRoot(simulation.comm, lambda: self._open_series(sample))
         mended = dict(filter(None, map(self._mend, self.series.do(lambda s: s.torn, share=True) or ())))
         self.series.do(lambda series: series.begin(mended))
+        columns = summary.step_row(simulation.statistics(), simulation.harmonics()) | summary.probe_row(
+            simulation
+        )
+        t = simulation.state.t if simulation.state.steps else None
+        self.journal = OnRoot(
+            simulation.comm, lambda: Journal(folder.value.path, columns, t) if folder.value else None
+        )
+        if simulation.case.model.units.in_use:
+            text = summary.units_table(simulation.case.model, {**sample, **columns})
+            folder.do(lambda held: write_text(held.path / "units.csv", text))
 
     def __call__(self, state: State) -> None:
+        simulation = self.simulation
         if not state.steps:  # The initial state may be on a finer mesh by now.
-            self.first_integrals = self.simulation.system.integrals(state.y).tolist()
-        if (state.is_output or self.history.wants(state.t)) and (harmonics := self.simulation.harmonics()):
-            self.history.add(state.t, np.array(list(harmonics.values())))
+            self.first_integrals = simulation.system.integrals(state.y).tolist()
+        rows = summary.probe_row(simulation) if self.folder else {}
+        if state.is_output or self.outcome.wants(state.t):
+            statistics, harmonics = simulation.statistics(), simulation.harmonics()
+            self.outcome.add(statistics, harmonics)
+            rows |= summary.step_row(statistics, harmonics)
+        if self.journal.value:
+            self.journal.value.add(state.t, rows)
         if state.is_output:
             self._check_flows(state)
             self.write_frame()
@@ -65,20 +87,21 @@ class Recorder:
             lambda series: series.add(state.t, saving.by_region(model, self._anatomy, gathered), rows)
         )
         self.times.append(state.t)
+        self.journal.do(Journal.flush)
 
     def write_checkpoint(self) -> None:
         if not self.folder:
             return
         progress, arrays = saving.stored(self.simulation.system, self.simulation.state)
-        records = self.times, self.history.times, self.history.samples
-        arrays |= {key: np.array(values) for key, values in zip(_RECORDS, records, strict=True)}
+        arrays |= {"times": np.array(self.times), **self.outcome.arrays()}
+        self.journal.do(lambda journal: journal.flush(to_disk=True))
         course, case = self.simulation.course, self.simulation.case.to_toml()
         progress |= {"first_integrals": self.first_integrals, "ledger": course.ledger.to_dict()}
         progress["from_function"] = course.from_function
         self.folder.do(lambda folder: folder.save(Checkpoint(case, self._anatomy, progress, arrays)))
 
     def summary(self) -> dict[str, Any]:
-        return summary.summary(self.simulation, self.history, self.first_integrals)
+        return summary.summary(self.simulation, self.outcome, self.first_integrals)
 
     def _check_flows(self, state: State) -> None:
         system = self.simulation.system

@@ -18,19 +18,24 @@ from bsfem.model.data import shapes
 from bsfem.model.kinetics import bulk_terms, membrane_terms
 from bsfem.model.species import SURFACE
 from bsfem.model.symbols import POSITION, TIME
+from bsfem.simulation.earlier import Earlier
 from bsfem.simulation.ground import ball_ground_states
 
 # A pattern that grows from noise on a ball should meet an even mesh, which favours no direction. So there the
 # ground state's lengths set the first size, in these multiples of what the radius would.
 PER_PATTERN, PER_LAYER = 6.0, 10.0
 FILLED = 0.45  # of the width: with larger cells Gmsh joins the whole wall to one point, which refines badly
+LONG_ROUND, LONG_BOX = 1.45, 6.0  # the first leaves eight cells round a rod
 FINEST = 0.2  # of the size that the shape's curvature asks for; anything finer is left to refinement
 
 
 def resolve(case: Case) -> tuple[dict[str, Any], Anatomy]:
     """The geometry keys that were chosen, as changes to the case, and the mesh. Not collective."""
     chosen = {} if case.geometry.file else _first_guess(case)
-    anatomy = build(replace(case.geometry, **chosen))
+    if case.start and case.geometry.adapt and (earlier := Earlier(case.start)).has_cell(case.geometry):
+        chosen, anatomy = {key: getattr(earlier.case.geometry, key) for key in chosen}, earlier.anatomy
+    else:
+        anatomy = build(replace(case.geometry, **chosen))
     anatomy.layout.check(case.model)
     _warn_of_slips(case, anatomy)
     chosen |= {
@@ -47,6 +52,9 @@ def _first_guess(case: Case) -> dict[str, Any]:
     degree, (pattern, layer) = geometry.degree or (2 if geometry.size else 3), _ground_lengths(case)
     share = PER_WIDTH[degree] * max(min(1, PER_PATTERN * pattern / width, PER_LAYER * layer / width), FINEST)
     share *= 1 if shape.dimension == 3 else 0.4  # Cells are cheap in 2D.
+    # A long or flat cell would start with a great many cells of the size that its width asks for.
+    stretch = max(shape.half_widths(**geometry.lengths)) / width
+    width *= min(max(stretch / 2, 1), LONG_ROUND if shape.round else LONG_BOX)
     if _varies_inside(case) and not (geometry.size or geometry.bodies):
         size = width * min(_rounded(share), FILLED)
         inside = {"interior_size": geometry.interior_size or size, "grading": geometry.grading or 1}

@@ -104,7 +104,8 @@ def _changed(before: Case, changes: Mapping[str, Any]) -> Case:
     fixed = [
         key
         for key in changes
-        if key.endswith((".initial", ".noise", ".guess")) or key.startswith(("time.seed", "totals."))
+        if key.endswith((".initial", ".noise", ".guess", ".unit"))
+        or key.startswith(("time.seed", "totals.", "start.", "units."))
     ]
     homes = [[(s.name, s.regions, s.mixed) for s in each.model.species] for each in (case, before)]
     if case.geometry != before.geometry or homes[0] != homes[1]:

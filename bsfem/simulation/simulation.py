@@ -87,6 +87,15 @@ class Simulation:
         """By species: nodal min and max; mean, std, integral; L2 norms of it and of its rate."""
         return self.course.stage.measures.statistics(self.state.y, self.state.rate)
 
+    def probes(self) -> dict[str, dict[str, float]]:
+        """By probe and by species, the value there or at the nearest point of its regions."""
+        names = [name for name, _ in self.case.output.probes]
+        values = self.course.stage.probes(self.state.y).T.tolist() if names else []
+        return {
+            n: dict(zip(self.case.model.names, row, strict=True))
+            for n, row in zip(names, values, strict=True)
+        }
+
     def fields(self) -> dict[str, tuple[Array, Array]]:
         """On rank 0, the points and the values of each species; an empty dictionary on the other ranks."""
         gathered, fields = self.system.gather(self.state.y), {}

@@ -12,9 +12,9 @@ from bsfem.analysis.dispersion import Linearisation
 from bsfem.analysis.reduction import Eigenmode
 from bsfem.arrays import Array
 from bsfem.case.case import Case
-from bsfem.errors import InputError, located
+from bsfem.errors import InputError, located, log
 from bsfem.geometry.anatomy import Anatomy
-from bsfem.geometry.locating import Interpolation
+from bsfem.geometry.locating import Interpolation, interpolation
 from bsfem.geometry.refining import refined
 from bsfem.geometry.remeshing import can_remesh, remeshed
 from bsfem.parallel import Comm, on_root
@@ -28,6 +28,7 @@ from bsfem.stepping.state import State
 from bsfem.stepping.stepper import Stepper
 
 if TYPE_CHECKING:
+    from bsfem.fem.probing import Probes
     from bsfem.fem.projection import HarmonicProjection, ModeProjection
 
 WATCHED = 128  # places at which data that depend on position and time are watched
@@ -112,6 +113,19 @@ class Stage:
         return replace(
             state, y=system.constrained(y, state.t), rate=self.prolonged(coarse, state.rate), anchor=None
         )
+
+    @cached_property
+    def probes(self) -> "Probes":
+        from bsfem.fem.probing import Probes
+
+        points = np.array([point for _, point in self.case.output.probes])
+        probes = Probes(self.system, lambda _, mesh: interpolation(mesh, points))
+        width = self.comm.bcast(self.anatomy and np.ptp(self.anatomy.mesh.points, axis=0).max())
+        gaps = np.linalg.norm(probes.places - points, axis=2).min(axis=0)
+        for (name, _), gap in zip(self.case.output.probes, gaps, strict=True):
+            if gap > width / 2:
+                log.warning(f"output.probes.{name}: it is far outside the cell, and takes the nearest point.")
+        return probes
 
     @cached_property
     def harmonics(self) -> "HarmonicProjection":

@@ -2,6 +2,7 @@
 
 import platform
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,26 @@ import numpy as np
 from bsfem import __version__
 from bsfem.analysis.harmonics import rms_by_degree, rows_of, to_amplitudes
 from bsfem.arrays import Array
+from bsfem.files import csv_text
 from bsfem.geometry import mesher
+from bsfem.model.model import Model
 from bsfem.model.species import SURFACE
 from bsfem.parallel import on_root
-from bsfem.simulation.outcome import History
+from bsfem.simulation.outcome import Outcome
 from bsfem.simulation.simulation import Simulation
 from bsfem.stepping.state import State
 from bsfem.storage.series import Rows
+from bsfem.storage.tables import Row
+
+type Table = Mapping[str, Row]
 
 
 def rows(simulation: Simulation, state: State) -> Rows:
-    statistics = simulation.course.stage.measures.statistics(state.y, state.rate)
-    tables = {"series": {f"{name}.{key}": v for name, row in statistics.items() for key, v in row.items()}}
+    """Those of a frame."""
+    measures = simulation.course.stage.measures
+    tables = {"series": _flat(measures.statistics(state.y, state.rate))}
+    if len(simulation.case.geometry.regions) > 2:
+        tables["series"] |= _flat({name: _flat(own) for name, own in measures.by_region(state.y).items()})
     for name, x in simulation.harmonics(state).items():
         rms = rms_by_degree(x).tolist()
         tables.setdefault("spectrum", {}).update({f"{name}.rms{l}": value for l, value in enumerate(rms)})
@@ -31,24 +40,54 @@ def rows(simulation: Simulation, state: State) -> Rows:
     return tables
 
 
-def summary(simulation: Simulation, history: History, first_integrals: list[float]) -> dict[str, Any]:
+def step_row(statistics: Table, harmonics: Mapping[str, Array]) -> dict[str, Row]:
+    """With the spectrum of the first species that has one."""
+    row = _flat(statistics)
+    for name in list(harmonics)[:1]:
+        row |= {f"{name}.rms{l}": value for l, value in enumerate(rms_by_degree(harmonics[name]).tolist())}
+    return {"steps": row}
+
+
+def probe_row(simulation: Simulation) -> dict[str, Row]:
+    return {"probes": _flat(simulation.probes())} if simulation.case.output.probes else {}
+
+
+def units_table(model: Model, tables: Rows) -> str:
+    """The unit of each column that has one. `size` is that of the region: a volume, an area or a length."""
+    units = {species.name: species.unit for species in model.species}
+    time, length = (model.tables["units"][key] for key in ("time", "length"))
+    forms = {"integral": "({})*size", "l2": "({})*sqrt(size)", "rate_l2": f"({{}})*sqrt(size)/({time})"}
+    lines = [["table", "column", "unit"], ["", "t", time], ["", "length", length]]
+    for table, row in tables.items():
+        for column in row:
+            first, *_, last = column.split(".")
+            name, form = (last, "{}") if table == "probes" else (first, forms.get(last, "{}"))
+            if units.get(name):
+                lines.append([table, column, form.format(units[name])])
+    return csv_text(lines)
+
+
+def summary(simulation: Simulation, outcome: Outcome, first_integrals: list[float]) -> dict[str, Any]:
     state, case, system, solvers = simulation.state, simulation.case, simulation.system, simulation.solvers
-    by_region, regions = (
-        simulation.course.stage.measures.by_region(state.y),
-        simulation.course.stage.measures.regions(),
+    measures, statistics, harmonics = (
+        simulation.course.stage.measures,
+        simulation.statistics(),
+        simulation.harmonics(),
     )
+    by_region, regions, accuracy = measures.by_region(state.y), measures.regions(), simulation.accuracy()
     species: dict[str, dict[str, Any]] = {
-        name: {**row, "regions": by_region[name]} for name, row in simulation.statistics().items()
+        s.name: {**statistics[s.name], "regions": by_region[s.name]} | ({"unit": s.unit} if s.unit else {})
+        for s in case.model.species
     }
+    errors = {}
+    for name, x in harmonics.items():
+        species[name]["rms"] = rms_by_degree(x).tolist()
+        errors[name] = accuracy["species"][name] * max(species[name]["max"], -species[name]["min"])
+    outcome.add(statistics, harmonics)
     result = {"title": case.title, "t": state.t, "steps": state.steps, "rejected_steps": state.rejected}
-    result["species"] = species
-    if harmonics := simulation.harmonics():
-        history.add(state.t, np.array(list(harmonics.values())))
-        shares = simulation.accuracy()["species"]
-        errors = {name: shares[name] * max(species[name]["max"], -species[name]["min"]) for name in harmonics}
-        result["pattern"] = on_root(simulation.comm, lambda: history.outcome(errors))
-        for name, x in harmonics.items():
-            species[name]["rms"] = rms_by_degree(x).tolist()
+    result |= {"species": species, **outcome.to_dict(errors), "probes": simulation.probes()}
+    if case.model.units.in_use:
+        result["units"] = dict(case.model.tables["units"])
     amounts = {"initial": first_integrals, "final": system.integrals(state.y), "removed": state.removed}
     mesh = on_root(simulation.comm, lambda: simulation.mesh.report() if simulation.mesh else {})
     volume = system.domain.space(system.domain.layout.cell).measure
@@ -57,7 +96,7 @@ def summary(simulation: Simulation, history: History, first_integrals: list[floa
             {"total": name, **{key: float(np.sum(law * np.array(value))) for key, value in amounts.items()}}
             for name, law in system.totals.items()
         ],
-        "accuracy": simulation.accuracy(),
+        "accuracy": accuracy,
         "regions": regions,
         "mesh": mesh | {"area": regions[SURFACE]["measure"], "volume": volume},
         "solver": {
@@ -73,6 +112,10 @@ def summary(simulation: Simulation, history: History, first_integrals: list[floa
         "ranks": simulation.comm.size,
         "versions": _versions(),
     }
+
+
+def _flat(table: Table) -> dict[str, float]:
+    return {f"{name}.{key}": value for name, row in table.items() for key, value in row.items()}
 
 
 def _amplitude_columns(name: str, x: Array) -> dict[str, float]:

@@ -1,6 +1,6 @@
 """What `show` and `mesh` say about a cell without simulating it. Needs neither DOLFINx nor MPI."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from bsfem.analysis.amounts import stated_totals
@@ -12,9 +12,10 @@ from bsfem.geometry.anatomy import Anatomy
 from bsfem.geometry.groups import Group, part_of
 from bsfem.geometry.shapes import SHAPES
 from bsfem.model.conservation import conserved_totals, named_totals
+from bsfem.model.formulas import formula
 from bsfem.model.layout import PLAIN, Layout, Place
-from bsfem.model.printing import equations, formula
-from bsfem.model.species import SURFACE
+from bsfem.model.printing import equations
+from bsfem.model.species import BULK, SURFACE
 from bsfem.simulation.resolution import resolve
 
 
@@ -27,6 +28,13 @@ def describe_case(case: Case) -> dict[str, Any]:
         "title": case.title,
         "equations": equations(case.model),
         "parameters": dict(model.parameters),
+        "units": dict(model.tables["units"])
+        | {
+            name: entry["unit"]
+            for place in ("parameters", BULK, SURFACE)
+            for name, entry in model.tables[place].items()
+            if isinstance(entry, Mapping) and "unit" in entry
+        },
         "initial": {s.name: formula(s.initial) for s in case.model.species},
         "noise": {s.name: model.value(s.noise) for s in model.species},
         "conserved": list(named_totals(model, layout)),

@@ -102,11 +102,15 @@ def adaptive_steps(
     fine = _rung(top, short_step(stepper.system, state.y, state.t, float(top)))
     h = _rung(top, float(state.step)) if state.step else fine
     exponent, failures, pace = -1 / stepper.scheme.tableau.order, 0, 0.0
+    last = None
     while state.clock < end:
         h, target = _foreseen(stepper.forcing, state, h, end)
         size, cause = target - state.clock, "the step collapsed: the solution blows up or stops being finite"
         try:
             whole = _wants_jacobian(stepper, state, size, pace)
+            if whole and size != last and _drift(stepper, state, size) > STIFF / 4:
+                stepper.forget(size)  # It was kept from an earlier visit to this rung.
+            last = size
             step, error, change, floors = _measured(
                 stepper, state, size, (state.y, state.t) if whole else None, fine
             )
@@ -176,8 +180,9 @@ def _next_step(
     """Change rung when it is free, or when the steps taken since the last factorisation have paid for one."""
     waited = stepper.steps_since_setup
     if growth < 0.7 and (waited >= 3 or stepper.scheme.renew_always):
+        is_stale = not stepper.scheme.renew_always and _drift(stepper, state, h) > STIFF / 20
         stepper.forget(h)
-        return h / 2
+        return h if is_stale and waited >= PATIENCE // 2 else h / 2
     best = _rung(top, float(h) * min(max(growth, 1), 16))
     free = stepper.scheme.renew_always and not stepper.constant_jacobian
     rung = best
@@ -188,12 +193,17 @@ def _next_step(
         ):
             return rung
         rung /= 2
-    if (anchor := stepper.anchor(h)) and growth < 2 and waited and waited % (PATIENCE // 2) == 0:
-        # An old Jacobian costs accuracy, and keeps the step from growing.
-        drift = float(h) * stepper.explicit_rate(state.y, state.t, anchor)
-        if drift > (STIFF / 2 if waited < 4 * PATIENCE or h == top else STIFF / 20):
-            stepper.forget(h)
+    # An old Jacobian costs accuracy, and keeps the step from growing.
+    allowed = STIFF / 2 if waited < 4 * PATIENCE or h == top else STIFF / 20
+    if growth < 2 and waited and waited % (PATIENCE // 2) == 0 and _drift(stepper, state, h) > allowed:
+        stepper.forget(h)
     return h
+
+
+def _drift(stepper: Stepper, state: State, h: Fraction) -> float:
+    """Step × the fastest rate by which the Jacobian has changed since it was factorised for this step."""
+    anchor = stepper.anchor(h)
+    return float(h) * stepper.explicit_rate(state.y, state.t, anchor) if anchor else 0.0
 
 
 def _measured(

@@ -14,12 +14,13 @@ from bsfem.geometry.simplex import Mesh
 from bsfem.model.names import NAME
 from bsfem.model.species import BULK, SURFACE
 from bsfem.storage.checkpoint import Checkpoint, Damaged, check_version, read_checkpoint
+from bsfem.storage.journal import JOURNALS
 from bsfem.storage.series import TABLES, Rows, Series, frames_of
 
 VERSION = 2
 SUMMARY, CASE, LOCK = "summary.json", "resolved.toml", ".lock"
 CHECKPOINTS = ("checkpoint.npz", "checkpoint-previous.npz")
-PICTURES = ("surface.png", "bulk.png", "map.png", "history.png", "animation.gif")
+PICTURES = ("surface.png", "bulk.png", "map.png", "history.png", "kymograph.png", "animation.gif")
 
 
 def read_summary(path: Path) -> dict[str, Any] | None:
@@ -184,7 +185,12 @@ class RunFolder:
         """Those that a run with these regions would write, and that exist."""
         pictures = [*PICTURES, *(membrane_picture(region) for region in regions if region != SURFACE)]
         names = [f"plots/{name}" for name in pictures] + [f"{region}.pvd" for region in regions]
-        names += [*(f"{name}.csv" for name in TABLES), *CHECKPOINTS[::-1], CASE, SUMMARY]
+        names += [
+            *(f"{name}.csv" for name in (*TABLES, *JOURNALS, "units")),
+            *CHECKPOINTS[::-1],
+            CASE,
+            SUMMARY,
+        ]
         frames = (file for region in regions for _, file in frames_of(self.path, region))
         named = (self.path / (name + ending) for name in names for ending in (PARTIAL, ""))
         return (file for file in [*frames, *named] if file.is_file())

@@ -16,7 +16,9 @@ from bsfem.errors import InputError, log, required, unknown
 from bsfem.geometry.locating import carried
 from bsfem.geometry.simplex import Mesh, unique_rows
 from bsfem.model.species import BULK, SURFACE
+from bsfem.storage.display import Summary
 from bsfem.storage.folder import CASE, read_summary, regions_of
+from bsfem.storage.journal import JOURNALS
 from bsfem.storage.series import TABLES, frame_file
 from bsfem.storage.tables import read_table
 from bsfem.storage.vtk import cell_kind
@@ -27,6 +29,10 @@ class Run:
 
     def __init__(self, path: Path, summary: dict[str, Any]) -> None:
         self.path, self.summary = path, summary
+
+    def _repr_html_(self) -> str:
+        """For notebooks."""
+        return Summary(self.summary)._repr_html_()
 
     @cached_property
     def case(self) -> Case:
@@ -46,15 +52,16 @@ class Run:
         }
 
     def table(self, name: str = "series") -> dict[str, Array]:
-        """The columns of a CSV file: "series", and on a ball "spectrum", "amplitudes" and "mode"."""
-        present = [table for table in TABLES if (self.path / f"{table}.csv").exists()]
+        """The columns of "series", "steps" or "probes"; or on a ball "spectrum", "amplitudes" or "mode"."""
+        present = [table for table in (*TABLES, *JOURNALS) if (self.path / f"{table}.csv").exists()]
         if name not in present:
             raise unknown("table", name, present)
         columns, rows, damaged = read_table(path := self.path / f"{name}.csv")
-        advice = f"`bsfem resume {self.path}` makes it again."
+        advice = f"`bsfem resume {self.path}` {'makes it again' if name in TABLES else 'mends what it can'}."
         if not columns:
             raise InputError(f"{path} is damaged. {advice}")
-        if damaged or (len(rows) < len(self.times) and self.summary.get("status") != "running"):
+        is_short = name in TABLES and len(rows) < len(self.times) and self.summary.get("status") != "running"
+        if damaged or is_short:
             log.warning(f"{path} is damaged, and lacks some of its rows. {advice}")
         values = np.array([[t, *row] for t, row in rows.items()]).reshape(-1, 1 + len(columns))
         return dict(zip(["t", *columns], values.T, strict=True))

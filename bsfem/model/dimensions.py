@@ -1,0 +1,243 @@
+"""Checking the dimensions of each term, and writing in the factors that convert its units.
+
+Species and parameters keep their own units. A number or a parameter without one is *bare*. It is a pure
+number where that makes its term right. Otherwise it has the dimension that is missing, in the case's length
+and time and the amount of the term's species.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+
+import sympy
+
+from bsfem.errors import InputError, excerpt, located
+from bsfem.model import symbols
+from bsfem.model.formulas import formula
+from bsfem.model.functions import FUNCTIONS, at_most, both, choice, denial, either, less, power, sqrt
+from bsfem.model.program import Program
+from bsfem.model.species import BULK, SURFACE
+from bsfem.model.tables import Table, table
+from bsfem.model.units import AMOUNT, LENGTH, TIME, Unit, read_unit
+
+_OWN = symbols.GROUND, symbols.PREVIOUS  # these have the unit of the species whose key they are in
+_KEEPING = [FUNCTIONS[name] for name in ("abs", "max", "min")]  # the unit of their arguments
+_COMPARING = [less, at_most, *(FUNCTIONS[name] for name in ("heaviside", "sign", "atan2"))]
+
+
+class Slack(IntEnum):
+    """What in a term could take a dimension that is missing."""
+
+    NONE = 0
+    NUMBER = 1  # other than ±1; it is a pure one beside a parameter that has a unit
+    NAME = 2
+
+
+@dataclass(frozen=True)
+class Quantity:
+    value: sympy.Expr
+    unit: Unit
+    slack: Slack = Slack.NONE
+    stated: bool = False  # one of its factors is a parameter with a unit
+    carried: Unit = field(default_factory=Unit)  # the product of the units of its factors that are species
+
+
+class Units:
+    """The units of one model. Without a [units] table, nothing is checked or converted."""
+
+    def __init__(self, tables: Table, values: Mapping[str, float]) -> None:
+        given = table(tables.get("units"), "units", ("length", "time"))
+        entries = {
+            name: (f"{place}.{name}.unit", entry["unit"])
+            for place in ("parameters", BULK, SURFACE)
+            for name, entry in tables[place].items()
+            if isinstance(entry, Mapping) and "unit" in entry
+        }
+        self.in_use, self._values = bool(given or entries), values
+        self.length, self.time = (
+            _base(given, key, root) if self.in_use else Unit()
+            for key, root in (("length", LENGTH), ("time", TIME))
+        )
+        self._base_names = {LENGTH: given.get("length"), TIME: given.get("time"), AMOUNT: "molecule"}
+        self._of: dict[sympy.Expr, Unit] = {}
+        for name, (key, text) in entries.items():
+            with located(key):
+                self._of[sympy.Symbol(name)] = read_unit(text)
+        self._parameters = set(self._of) & set(map(sympy.Symbol, values))
+        self._homes = {name: place for place in (BULK, SURFACE) for name in tables[place] if name in entries}
+        self._species: str | None = None  # whose term is being converted
+        self._add_built_ins()
+
+    def of(self, species: str) -> Unit | None:
+        return self._of.get(sympy.Symbol(species))
+
+    def amount(self, species: str) -> Unit | None:
+        """The unit of a species' integral."""
+        return self._of.get(symbols.integral_of(species))
+
+    def wanted(self, kind: str, species: str) -> Unit | None:
+        """The unit of one of a species' keys, or None if the species has none."""
+        if kind in ("diffusion", "velocity"):
+            return self.length ** (2 if kind == "diffusion" else 1) / self.time
+        per = {"reaction": self.time, "flux": self.time / self.length}.get(kind, Unit())
+        return own / per if (own := self.of(species)) else None
+
+    def converted(self, term: sympy.Expr, unit: Unit | None, species: str | None = None) -> sympy.Expr:
+        """A term in a unit; or with None, in the case's length and time. The term is of `species`."""
+        if not self.in_use:
+            return term
+        self._species = species
+        for symbol in _OWN:
+            self._of.pop(symbol, None)
+        if species and (own := self.of(species)):
+            self._of |= dict.fromkeys(_OWN, own)
+        return self._in(term, unit)
+
+    def ratio(self, kind: str, species: str, other_kind: str, other: str) -> sympy.Expr:
+        """The factor that turns one species' rate of a reaction into another's."""
+        given, wanted = self.wanted(kind, species), self.wanted(other_kind, other)
+        if not (given and wanted):
+            return sympy.S.One
+        if self._has_dimension(given / wanted):
+            raise InputError(
+                f"its rate would have the dimension {self._text(given)} for {species}, but "
+                f"{self._text(wanted)} for {other}. Check their units: a bulk species is per volume, and a "
+                "surface species per area."
+            )
+        return (given / wanted).scale
+
+    def _add_built_ins(self) -> None:
+        lengths = {name: self._of[sympy.Symbol(name)].power(LENGTH) for name in self._homes}
+        is_flat = any(lengths[name] == (-2 if home == BULK else -1) for name, home in self._homes.items())
+        sizes = {BULK: self.length ** (3 - is_flat), SURFACE: self.length ** (2 - is_flat)}
+        self._of |= dict.fromkeys(symbols.POSITION, self.length)
+        self._of |= {symbols.TIME: self.time, symbols.VOLUME: sizes[BULK], symbols.AREA: sizes[SURFACE]}
+        for name, home in self._homes.items():
+            unit = self._of[sympy.Symbol(name)]
+            if lengths[name] < 0 and unit.powers.keys() == {LENGTH}:  # 1/um^2 counts molecules
+                unit *= Unit(sympy.S.One, {AMOUNT: sympy.S.One})
+            self._of |= {sympy.Symbol(name): unit, symbols.mean_of(name): unit}
+            self._of[symbols.integral_of(name)] = unit * sizes[home]
+
+    def _in(self, node: sympy.Expr, unit: Unit | None) -> sympy.Expr:
+        if not node.has(*self._parameters, *self._carriers()):
+            return node  # Position and time alone, as in 1 + z, are numbers in the case's units.
+        if node.is_Add or node.func in _KEEPING:
+            return node.func(*(self._in(part, unit) for part in node.args))
+        if node.func is choice:
+            return choice(
+                self._measured(node.args[0]).value, *(self._in(part, unit) for part in node.args[1:])
+            )
+        found = self._measured(node)
+        missing = unit / found.unit if unit else found.unit**-1
+        if unit and not self._has_dimension(missing):
+            return found.value / missing.scale
+        if unit and not found.slack:
+            raise InputError(
+                f"the term {formula(node)} has the dimension {self._text(found.unit)}, but must have "
+                f"{self._text(unit)}. Check the units of its parameters."
+            )
+        return found.value * self._natural(missing, node).scale / missing.scale
+
+    def _measured(self, node: sympy.Expr) -> Quantity:
+        if not node.has(*self._of):
+            is_one = node in (1, -1)
+            return Quantity(node, Unit(), Slack.NAME if node.free_symbols else Slack(not is_one))
+        if node in self._of:
+            unit = self._of[node]
+            return Quantity(
+                node, unit, Slack.NONE, node in self._parameters, unit if node in self._carriers() else Unit()
+            )
+        if node.is_Mul:
+            return _product([self._measured(part) for part in node.args])
+        if node.is_Pow or node.func in (power, sqrt):
+            return self._power(node)
+        if node.is_Add or node.func in _KEEPING:
+            common, values = self._alike(node.args)
+            return replace(common, value=node.func(*values))
+        if node.func is choice:
+            common, values = self._alike(node.args[1:])
+            return replace(common, value=choice(self._measured(node.args[0]).value, *values))
+        if node.func in _COMPARING:
+            return Quantity(node.func(*self._alike(node.args)[1]), Unit())
+        if node.func in (both, either, denial):
+            return Quantity(node.func(*(self._measured(part).value for part in node.args)), Unit())
+        return Quantity(node.func(*(self._in(part, Unit()) for part in node.args)), Unit())
+
+    def _power(self, node: sympy.Expr) -> Quantity:
+        base, *others = node.args
+        exponent = self._in(others[0], Unit()) if others else sympy.S.Half
+        if not exponent.free_symbols <= set(map(sympy.Symbol, self._values)):
+            return Quantity(power(self._in(base, Unit()), exponent), Unit())
+        found = self._measured(base)
+        return replace(
+            found,
+            value=node.func(found.value, *[exponent] * len(others)),
+            unit=found.unit**exponent,
+            carried=found.carried**exponent,
+        )
+
+    def _alike(self, parts: Sequence[sympy.Expr]) -> tuple[Quantity, list[sympy.Expr]]:
+        """The one among some terms whose unit is surest, and all of them in that unit."""
+        found = [self._measured(part) for part in parts if part.has(*self._of)] or [self._measured(parts[0])]
+        common = min(found, key=lambda part: (part.slack, not part.carried.powers, part.stated))
+        stated = len(found) == len(parts) and all(part.stated for part in found)
+        # It is the one that a bare number has beside them.
+        scale = common.carried.scale * self._natural(common.unit / common.carried, sympy.Tuple(*parts)).scale
+        unit = replace(common.unit, scale=scale if self._has_dimension(common.unit) else sympy.S.One)
+        return replace(common, unit=unit, stated=stated), [self._in(part, unit) for part in parts]
+
+    def _natural(self, unit: Unit, node: sympy.Basic) -> Unit:
+        """The unit that a bare factor of a term has, if it has this dimension."""
+        used = (name for name in self._homes if node.has(*_symbols_of(name)))
+        own = self.amount(next(used, self._species or "")) or Unit()
+        amount = own / self.length ** own.power(LENGTH) / self.time ** own.power(TIME)
+        others = set(amount.powers) & set(unit.powers)
+        count = next((unit.power(root) / amount.power(root) for root in sorted(others)), sympy.S.Zero)
+        return self.length ** unit.power(LENGTH) * self.time ** unit.power(TIME) * amount**count
+
+    def _carriers(self) -> list[sympy.Symbol]:
+        return [*_OWN, *(symbol for name in self._homes for symbol in _symbols_of(name))]
+
+    def _has_dimension(self, unit: Unit) -> bool:
+        powers = [n for root, n in unit.powers.items() if root != AMOUNT]
+        values = Program(powers, list(map(sympy.Symbol, self._values)))(*self._values.values())
+        return any(abs(value) > 1e-9 for value in values)
+
+    def _text(self, unit: Unit) -> str:
+        """A dimension, with the case's units of it."""
+        powers = sorted(unit.powers.items(), key=lambda pair: pair[0] != AMOUNT)
+        kinds = {LENGTH: "length", TIME: "time", AMOUNT: "amount"}
+        both_ways = (
+            " ".join(str(names.get(root, root)) + f"^{formula(n)}" * (n != 1) for root, n in powers) or "1"
+            for names in (kinds, self._base_names)
+        )
+        return "[{}] (as {})".format(*both_ways)
+
+
+def _base(given: Table, key: str, root: str) -> Unit:
+    with located(f"units.{key}"):
+        if key not in given:
+            raise InputError(
+                'it is missing. A case with units needs both, as in length = "um" and time = "s".'
+            )
+        if (unit := read_unit(given[key])).powers != {root: 1}:
+            raise InputError(f"{excerpt(given[key])} is no unit of {key}.")
+        return unit
+
+
+def _product(factors: list[Quantity]) -> Quantity:
+    slack, stated, unit, carried = (
+        max(f.slack for f in factors),
+        any(f.stated for f in factors),
+        Unit(),
+        Unit(),
+    )
+    for factor in factors:
+        unit, carried = unit * factor.unit, carried * factor.carried
+    slack = Slack.NONE if stated and slack == Slack.NUMBER else slack
+    return Quantity(sympy.Mul(*(factor.value for factor in factors)), unit, slack, stated, carried)
+
+
+def _symbols_of(species: str) -> tuple[sympy.Symbol, ...]:
+    return sympy.Symbol(species), symbols.mean_of(species), symbols.integral_of(species)

@@ -1,0 +1,116 @@
+"""Units as text, such as "1/(uM*s)". Our own grammar reads them, and pint is asked only for single names.
+
+An amount of substance is a count of molecules. So a molar is a number in a volume, and "um^2/s" will do for
+a rate on a membrane.
+"""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cache
+from typing import Any
+
+import sympy
+
+from bsfem import limits
+from bsfem.errors import InputError, excerpt, required
+from bsfem.model.functions import power
+from bsfem.model.names import plain
+from bsfem.model.parser import Scope
+
+LENGTH, TIME, AMOUNT = "meter", "second", "mole"
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A multiple of a product of powers of the metre, the second, the molecule and pint's other roots."""
+
+    scale: sympy.Expr = sympy.S.One
+    powers: Mapping[str, sympy.Expr] = field(default_factory=dict, hash=False)
+
+    def __mul__(self, other: "Unit") -> "Unit":
+        sums = {root: self.power(root) + other.power(root) for root in {**self.powers, **other.powers}}
+        return Unit(self.scale * other.scale, {root: n for root, n in sums.items() if n != 0})
+
+    def __truediv__(self, other: "Unit") -> "Unit":
+        return self * other**-1
+
+    def __pow__(self, exponent: Any) -> "Unit":
+        """The exponent may be an expression in the parameters, as a Hill coefficient is."""
+        exponent = sympy.Integer(exponent) if isinstance(exponent, int) else exponent
+        is_plain = exponent.is_Integer or self.scale == 1
+        scale = self.scale**exponent if is_plain else power(self.scale, exponent)
+        return Unit(scale, {root: n * exponent for root, n in self.powers.items() if n * exponent != 0})
+
+    def power(self, root: str) -> sympy.Expr:
+        return self.powers.get(root, sympy.S.Zero)
+
+
+def read_unit(text: object) -> Unit:
+    if not isinstance(text, str) or not text.strip():
+        raise InputError(f"expected a unit in quotes, such as 'uM', but found {excerpt(text)}.")
+    if len(text) > limits.UNIT_LENGTH:
+        raise InputError(f"the unit is longer than the limit of {limits.UNIT_LENGTH} characters.")
+    number, factors = _Names({}, {}).parse(_with_operators(text)).as_coeff_mul()
+    powers = [factor.as_base_exp() for factor in factors]
+    if not (number > 0 and all(name.is_Symbol for name, _ in powers)):
+        raise InputError(f"{excerpt(text)} is no unit: write a product of units with whole powers.")
+    unit = Unit(number)
+    for name, exponent in powers:
+        if abs(exponent) > limits.UNIT_EXPONENT:
+            raise InputError(f"in {excerpt(text)}: a power is past the limit of {limits.UNIT_EXPONENT}.")
+        unit *= _named(name.name) ** exponent
+    if not 1e-100 < unit.scale < 1e100:
+        raise InputError(f"the unit {excerpt(text)} is too large or too small to compute with.")
+    return unit
+
+
+def pretty(text: str) -> str:
+    """A unit for a label, as in µm²."""
+    text = re.sub(r"\b[uμ](?=(?:m|M|s|mol|L|g)\b)", "µ", text.strip())
+    raised = str.maketrans("0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻")
+    return re.sub(r"(?:\^|\*\*)(-?\d+)", lambda match: match[1].translate(raised), text).replace("*", "·")
+
+
+class _Names(Scope):
+    """Every name is a symbol."""
+
+    def declares(self, name: str) -> bool:
+        return True
+
+    def lookup(self, typed: str) -> sympy.Expr:
+        return sympy.Symbol(typed)
+
+
+def _with_operators(text: str) -> str:
+    """From the ways of papers, as in "uM-1 s-1" or "/s", to arithmetic."""
+    text = re.sub(r"(?<![\w.])([^\W\d]+)(-?\d+)", r"\1^(\2)", plain(text).strip())
+    spaces = r"(?<=[\w)])\s+(?=[^\W\d]|\()"
+    if re.search(rf"/\s*[^(\s][^/*]*?{spaces}", text):
+        raise InputError(f"the unit {excerpt(text)} is ambiguous: put brackets round what it divides by.")
+    return re.sub(spaces, "*", "1" * text.startswith("/") + text)
+
+
+@cache
+def _registry() -> Any:
+    """With fractions, so that the two sides of an exchange cancel exactly."""
+    return required("pint").UnitRegistry(non_int_type=Fraction)
+
+
+def _named(name: str) -> Unit:
+    registry = _registry()
+    try:
+        unit = registry.Unit(registry.UnitsContainer({full: 1} if (full := registry.get_name(name)) else {}))
+        scale, roots = registry.get_root_units(unit)
+        is_multiple = registry.Quantity(0, unit).to_root_units().magnitude == 0
+    except Exception:  # pint fails in several ways on a name that it does not know
+        raise InputError(
+            f"unknown unit {excerpt(name)}. Some are um, nm, s, ms, min, uM, nM, mol and molecule."
+        ) from None
+    if not is_multiple:
+        raise InputError(f"the unit {excerpt(name)} has an offset or is logarithmic, so it cannot be used.")
+    items = registry.Quantity(1, roots).unit_items()
+    powers = {root: sympy.Rational(n) for root, n in items if root not in ("count", "radian")}
+    molecule = sympy.Rational(registry.get_root_units("molecule")[0])
+    return Unit(sympy.Rational(scale) / molecule ** powers.get(AMOUNT, 0), powers)

@@ -1,0 +1,73 @@
+"""The last state of an earlier run, as the start of another. For rank 0."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bsfem.arrays import Array
+from bsfem.case.case import Case
+from bsfem.case.decoding import read_tables
+from bsfem.errors import InputError, located, log
+from bsfem.geometry import curved
+from bsfem.geometry.description import Geometry
+from bsfem.geometry.locating import interpolation
+from bsfem.geometry.simplex import Mesh
+from bsfem.model.species import Species
+from bsfem.model.units import AMOUNT, read_unit
+from bsfem.simulation.ledger import percent
+from bsfem.storage.folder import RunFolder
+
+SAME_SHAPE = 0.05  # of the width: how far a node may be from the earlier mesh
+
+
+class Earlier:
+    def __init__(self, folder: Path) -> None:
+        with located("start.run"):
+            checkpoint = RunFolder(folder).latest()
+            if not (checkpoint and checkpoint.progress):
+                raise InputError(f"{folder} holds no state of a run.")
+            self.case = Case.from_tables(read_tables(checkpoint.case.encode()))
+        self.anatomy, self._arrays = checkpoint.anatomy, checkpoint.arrays
+
+    def has_cell(self, geometry: Geometry) -> bool:
+        """Whether it ran on the same built-in shapes and regions, with no other degree asked for."""
+        before, sizes = (
+            self.case.geometry,
+            {"size": None, "interior_size": None, "grading": None, "degree": None},
+        )
+        is_same = replace(before, **sizes) == replace(geometry, **sizes)  # type: ignore[arg-type]
+        return is_same and not geometry.files and geometry.degree in (None, before.degree)
+
+    def values(self, species: Species, mesh: Mesh, tolerance: float) -> Array:
+        """A species at the nodes of its mesh. On another mesh of the same shape, it keeps its amount."""
+        index = self.case.model.names.index(species.name)
+        before = self.case.model.species[index]
+        if before.domain != species.domain:
+            raise InputError(f"start.run: {species.name} was a {before.domain} species in that run.")
+        old = self.anatomy.part(self.anatomy.layout.home(before))[0]
+        values = np.resize(self._arrays[f"y_{index}"], len(old.points)) * _factor(before, species)
+        if np.array_equal(old.points, mesh.points):
+            return values
+        there, back = interpolation(old, mesh.points), interpolation(mesh, old.points)
+        gaps = np.vstack([there(old.points) - mesh.points, back(mesh.points) - old.points])
+        moved = np.maximum(there(values), 0 if values.min() >= 0 else -np.inf)
+        if np.linalg.norm(gaps, axis=1).max() > SAME_SHAPE * np.ptp(old.points, axis=0).max():
+            log.warning(f"start.run: {species.name} had another region, and takes the nearest of its values.")
+            return moved
+        lost = np.abs(back(moved) - values).max() / (np.abs(values).max() or 1)
+        if lost > 3 * tolerance:  # The worst point is about three times as far off as the field at large.
+            log.warning(f"start.run: this mesh loses details of {species.name}, of up to {percent(lost)}.")
+        lacking = curved.integral(old, values) - curved.integral(mesh, moved)
+        return moved + np.abs(moved) * lacking / (curved.integral(mesh, np.abs(moved)) or 1)
+
+
+def _factor(before: Species, now: Species) -> float:
+    if not (before.unit and now.unit):
+        return 1.0
+    ratio = read_unit(before.unit) / read_unit(now.unit)
+    if ratio.powers.keys() - {AMOUNT}:
+        raise InputError(
+            f"start.run: {now.name} was in {before.unit}, which cannot be turned into {now.unit}."
+        )
+    return float(ratio.scale)
