@@ -29,7 +29,7 @@ def test_polarity():
     ("name", "expected", "tolerance"),
     [
         ("cdc42", [3.6501, 0.4019, 7.4201, 0.2029], 0.02),
-        ("phosphorylation", [0.79061216, 0.25616698], 1e-3),
+        pytest.param("phosphorylation", [0.79061216, 0.25616698], 1e-3, marks=pytest.mark.slow),
         ("binding", [0.414214, 0.302776], 1e-3),
         pytest.param("wave-pinning", [0.18787, 0.07262], 1e-3, marks=pytest.mark.slow),
     ],

@@ -109,6 +109,20 @@ def test_a_folder_of_format_1_opens_and_resumes():
     assert summary["conserved"][0]["final"] == pytest.approx(summary["conserved"][0]["initial"])
 
 
+def test_a_folder_of_format_2_opens_and_resumes():
+    """The stored run has u' = -u from 1, and N' = 1 in a core, to t = 1. It must never be made anew."""
+    shutil.copytree(ROOT / "tests/data/run-format-2", "run")
+    run = bsfem.open_run("run")
+    assert run.regions == ["bulk", "core", "surface"]
+    assert run.table("probes")["middle.u"] == pytest.approx(np.exp(-run.table("steps")["t"]), rel=1e-4)
+    assert run.values("u", 1) == pytest.approx(np.exp(-0.5), rel=1e-4)
+    summary = bsfem.resume("run", {"time.end": 2})
+    assert summary["warnings"] == []
+    assert summary["species"]["u"]["mean"] == pytest.approx(np.exp(-2), rel=1e-4)
+    assert summary["species"]["N"]["mean"] == pytest.approx(2)
+    assert bsfem.open_run("run").table("probes")["t"] == pytest.approx(np.arange(21) / 10)
+
+
 def test_a_newer_format_is_refused():
     Path("summary.json").write_text(json.dumps({"bsfem_format": 99}))
     with pytest.raises(InputError, match="Upgrade"):

@@ -68,7 +68,7 @@ def _part(species: Species, term: Term) -> str:
 
 def _latex(expression: sympy.Expr) -> str:
     decimals = {n: sympy.Float(n, 6) for n in expression.atoms(sympy.Rational) if not n.is_Integer}
-    return str(_Printer().doprint(expression.xreplace(decimals)))
+    return str(_Printer({"mul_symbol": r"\,"}).doprint(expression.xreplace(decimals)))
 
 
 def _text(words: str) -> str:
