@@ -20,6 +20,7 @@ dependencies:
   - meshio
   - h5py
   - threadpoolctl
+  - tifffile
   - tomli-w
   - tqdm
   - pip

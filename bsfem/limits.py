@@ -2,6 +2,11 @@
 
 CASE_BYTES = 1_000_000
 MESH_BYTES = 4_000_000_000
+UNPACKED_BYTES = 500_000_000  # of a gzipped file, whose XML takes ten times that to read
+ARRAY_VALUES = 500_000_000  # that one array of a compressed file may announce
+VOXELS = 500_000_000
+LABELS = 255
+POLYGON_CORNERS = 5000
 NAME_LENGTH = 64
 SPECIES = 100
 NAMES = 1000

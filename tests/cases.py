@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import bsfem
@@ -83,3 +84,12 @@ def assert_same(folder, reference, tolerance=1e-8):
     for name in one.case.model.names:
         assert one.table()[f"{name}.std"] == pytest.approx(other.table()[f"{name}.std"], abs=tolerance)
         assert one.values(name) == pytest.approx(other.values(name), abs=tolerance)
+
+
+def assert_valid(mesh):
+    """Its cells are positive and conform, and fill just what their boundary encloses."""
+    edges = mesh.points[mesh.corners[:, 1:]] - mesh.points[mesh.corners[:, :1]]
+    skin = mesh.boundary[0]
+    assert (np.linalg.det(edges) > 0).all()
+    assert mesh.facets()[2].max() <= 2
+    assert np.linalg.det(skin.points[skin.corners]).sum() / 6 == pytest.approx(mesh.measures().sum())

@@ -153,7 +153,7 @@ def test_a_flat_cell_inside_leaves_no_crack():
 
 
 def test_an_open_or_crossing_surface_is_refused_with_the_place():
-    with pytest.raises(InputError, match=r"a.stl: the surface is open: 3 edges.* at \(.*0.5"):
+    with pytest.raises(InputError, match=r"a.stl: the surface is open: 3 edges.* at \(.*0\.5"):
         measures(write("a.stl", CORNERS, "triangle", SKIN[1:]))
     with pytest.raises(InputError, match=r"intersects itself at \("):
         measures(

@@ -23,7 +23,7 @@ def test_one_two_and_three_ranks_agree():
     [
         (["--set", "geometry.file=absent.msh"], "no such mesh file"),
         (["--set", "geometry.file=cut.msh"], "truncated"),
-        (["--set", "geometry.file=skin.msh"], "only a surface"),
+        (["--set", "geometry.file=skin.msh"], "the surface is open"),
         (["--out", "cut.msh/run"], "cannot write to the folder"),
     ],
 )
@@ -32,7 +32,9 @@ def test_bad_input_on_one_rank_ends_all_with_one_message(options, message):
         [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]],
         [[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]],
     )
-    meshio.write_points_cells("skin.msh", corners, [("triangle", faces)], file_format="gmsh22", binary=False)
+    meshio.write_points_cells(
+        "skin.msh", corners, [("triangle", faces[1:])], file_format="gmsh22", binary=False
+    )
     Path("cut.msh").write_bytes(Path("skin.msh").read_bytes()[:-40])
     done = launch(*BSFEM, "run", "binding", *options, ranks=2, timeout=90)
     assert (done.returncode, done.stdout) == (2, "")

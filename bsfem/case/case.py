@@ -139,7 +139,12 @@ def _ruled_out(path: list[str], key: str, value: Any, target: Table) -> tuple[st
         return "adapt", "shape", *regions.SHAPE_KEYS, "size", "interior_size", "grading", "centre", "group"
     if key == "shape":
         kept = SHAPES[value].lengths if isinstance(value, str) and value in SHAPES else ()
-        return "file", "scale", "group", *(other for other in regions.SHAPE_KEYS if other not in kept)
+        return (
+            "file",
+            "scale",
+            *regions.FILE_KEYS,
+            *(other for other in regions.SHAPE_KEYS if other not in kept),
+        )
     return (
         ("shape", "file", *regions.SHAPE_KEYS, "scale", "size", "centre")
         if key == "group" and path[1:]

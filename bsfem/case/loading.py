@@ -9,6 +9,7 @@ from bsfem import limits
 from bsfem.case.case import Case
 from bsfem.case.decoding import read_tables
 from bsfem.errors import InputError, located, unknown
+from bsfem.geometry.formats.suffixes import names_a_mesh
 from bsfem.model.model import Model
 
 type CaseLike = Case | Model | str | os.PathLike[str]
@@ -31,7 +32,7 @@ def load(source: CaseLike, changes: Mapping[str, Any] | None = None) -> Case:
         return case.set(changes) if changes else case
     path = case_file(source)
     with located(source):
-        tables = _with_base(read_tables(read_bytes(path)))
+        tables = _with_base(_tables(path))
         compartments = tables.get("compartments")
         for body in (
             tables.get("geometry"),
@@ -54,6 +55,17 @@ def case_file(source: str | os.PathLike[str]) -> Path:
             raise InputError(f"{path}: there is no such case file. `bsfem cases` lists the built-in cases.")
         raise unknown("case", str(source), builtin)
     return path
+
+
+def _tables(path: Path) -> dict[str, Any]:
+    try:
+        return read_tables(read_bytes(path))
+    except InputError:
+        if not names_a_mesh(path):
+            raise
+    raise InputError(
+        "it is a mesh or an image, not a case. Name it as geometry.file, or see it with `bsfem mesh`."
+    )
 
 
 def read_bytes(path: Path) -> bytes:

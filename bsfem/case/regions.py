@@ -22,9 +22,19 @@ from bsfem.model.tables import Table, table
 
 BUDGET = 200_000  # unknowns: about a gigabyte, and a second or two for each step
 SHAPE_KEYS = ("radius", "axes", "length", "sides")
+FILE_KEYS = ("cap", "voxel", "group")
 _BODY_KEYS = ("shape", "file", *SHAPE_KEYS, "scale", "size")
 KEYS = {
-    "geometry": (*_BODY_KEYS, "interior_size", "grading", "degree", "tolerance", "adapt", "budget"),
+    "geometry": (
+        *_BODY_KEYS,
+        "interior_size",
+        "grading",
+        "degree",
+        "tolerance",
+        "adapt",
+        "budget",
+        *FILE_KEYS,
+    ),
     "compartments": (*_BODY_KEYS, "centre", "group"),
     "membranes": ("between", "of", "where", "group"),
 }
@@ -35,6 +45,7 @@ def read_geometry(
 ) -> Geometry:
     reader = Reader("geometry", given, KEYS["geometry"], model)
     cell = _body(reader, 1.0)
+    reader.refuse(() if cell.file else FILE_KEYS, "without geometry.file")
     readers = _named_readers(model, compartments=compartments, membranes=membranes)
     inside = tuple(_compartment(name, part, cell) for name, part in readers["compartments"].items())
     if cell.file or inside or not SHAPES[cell.shape or ""].round:
@@ -53,6 +64,10 @@ def read_geometry(
         interior_size=reader.positive("interior_size"),
         grading=grading,
         degree=reader.whole("degree", 1, 3),
+        cap=reader.flag("cap", False),
+        voxel=_voxel(reader),
+        labels=_groups(reader) if "group" in reader.given else (),
+        length=float(model.units.length.scale) if model.units.in_use else None,
         tolerance=tolerance,
         adapt=reader.flag("adapt", not (cell.file or reader.given.keys() & {"size", "interior_size"})),
         budget=reader.whole("budget", 1, limits.NODES) or BUDGET,
@@ -114,6 +129,14 @@ def _lengths(reader: Reader, name: str) -> dict[str, Any]:
     return lengths
 
 
+def _voxel(reader: Reader) -> tuple[float, ...]:
+    source = reader.given.get("voxel", ())
+    with located("geometry.voxel"):
+        if not isinstance(source, list | tuple) or len(source) not in (0, 2, 3):
+            raise InputError(f"expected a list of the spacings in x, y and z, but found {excerpt(source)}.")
+        return tuple(reader.number("voxel", part) for part in source)
+
+
 def _centre(reader: Reader, dimension: int) -> tuple[float, ...]:
     centre = reader.point("centre", reader.given.get("centre", (0, 0, 0)))
     if dimension == 2 and centre[2]:
@@ -131,8 +154,6 @@ def _compartment(name: str, reader: Reader, cell: Body) -> Compartment:
     own, outer = (SHAPES[part.shape].dimension if part.shape else 3 for part in (body, cell))
     if own != outer:
         raise InputError(f"{reader.place}: it has {own} dimensions, but the cell has {outer}.")
-    if body.file:
-        reader.refuse(["size"], "beside a file, whose triangles are kept")
     return Compartment(name, body, ())
 
 

@@ -6,7 +6,7 @@ from bsfem.errors import InputError, excerpt, located, unknown
 from bsfem.model.model import Model
 from bsfem.model.tables import Table, table
 
-_LENGTHS = ("radius", "axes", "length", "sides", "size", "interior_size")
+_LENGTHS = ("radius", "axes", "length", "sides", "size", "interior_size", "voxel")
 _TIMES = ("end", "step", "max_step", "every")
 
 

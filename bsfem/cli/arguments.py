@@ -178,9 +178,12 @@ def parser() -> argparse.ArgumentParser:
     add(
         "source",
         metavar="SOURCE",
-        help="a .geo script, which is RUN and must be trusted; a mesh file; or a case",
+        help="a .geo script, which is RUN and must be trusted; a mesh file; a label image; or a case",
     )
     add("--scale", type=float, default=1.0, help="multiply a file's or a script's coordinates by this")
+    add("--size", type=float, metavar="H", help="remesh a surface or mesh an image to this size")
+    add("--cap", action="store_true", help="close the openings of a surface, as the group 'cap'")
+    add("--voxel", type=float, nargs="+", default=(), metavar="D", help="an image's spacings in x, y and z")
 
     command("cases", "list the built-in cases", "--json")
     add = command("new", "write a commented case file to edit", "my-model.toml --from cdc42")

@@ -99,18 +99,26 @@ def plot(arguments: Namespace) -> Reply:
 
 def mesh(arguments: Namespace) -> Reply:
     from bsfem.geometry.anatomy import marked
-    from bsfem.geometry.files import SUFFIXES, read_mesh
+    from bsfem.geometry.files import Wishes, read_mesh
+    from bsfem.geometry.formats.suffixes import names_a_mesh
     from bsfem.geometry.recipes import run_recipe
     from bsfem.simulation.resolution import resolve
     from bsfem.simulation.survey import describe_mesh
     from bsfem.storage.meshes import save_mesh
 
     source, out = Path(arguments.source), arguments.out
-    is_case = source.suffix.lower() not in (".geo", *SUFFIXES)
+    is_case = not names_a_mesh(source)
     if out and (Path(out).suffix != ".vtu" or Path(out).resolve() == source.resolve()):
         raise InputError(f"--out must name a .vtu file other than the source, but is {excerpt(out)}.")
     if not 0 < arguments.scale < float("inf") or (arguments.scale != 1 if is_case else arguments.set):
         raise InputError("--scale takes a positive number and is for files and scripts; --set is for cases.")
+    for_files = arguments.size is not None or arguments.cap or arguments.voxel
+    if for_files and (
+        is_case or source.suffix.lower() == ".geo" or not 0 < (arguments.size or 1) < float("inf")
+    ):
+        raise InputError(
+            "--size, --cap and --voxel are for surfaces and images, and a size must be positive."
+        )
     groups: list[Any] = []
     if is_case:
         anatomy = resolve(bsfem.load(arguments.source, _changes(arguments)))[1]
@@ -118,7 +126,8 @@ def mesh(arguments: Namespace) -> Reply:
         (built, groups), out = run_recipe(source), out or f"results/{source.stem}.vtu"
         anatomy = marked(replace(built, points=arguments.scale * built.points))
     else:
-        built, groups = read_mesh(source, arguments.scale)
+        wishes = Wishes(cap=arguments.cap, voxel=tuple(arguments.voxel))
+        built, groups = read_mesh(source, arguments.scale, arguments.size, wishes)
         anatomy = marked(built)
     if out:
         save_mesh(Path(out), anatomy.mesh, groups or anatomy.named_groups())

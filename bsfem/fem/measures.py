@@ -42,7 +42,7 @@ class Measures:
         for ((i, region), (_, measure)), integral in zip(
             self._weights.items(), integrals.tolist(), strict=True
         ):
-            table[unknowns.names[i]][region] = {"mean": integral / measure, "integral": integral}
+            table[unknowns.names[i]][region] = {"mean": integral / float(measure), "integral": integral}
         return table
 
     def regions(self) -> dict[str, dict[str, float]]:

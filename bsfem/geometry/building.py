@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from bsfem.arrays import Array
-from bsfem.errors import InputError, log
+from bsfem.errors import InputError, located, log
 from bsfem.geometry import groups as grouping
 from bsfem.geometry.anatomy import Anatomy, compartments_from_groups, marked
 from bsfem.geometry.description import Geometry
@@ -51,17 +51,15 @@ def _from_shape(geometry: Geometry) -> tuple[Mesh, Array | None, list[Group]]:
 
 
 def _from_file(geometry: Geometry) -> tuple[Mesh, Array | None, list[Group]]:
-    from bsfem.geometry.files import is_surface_file, read_mesh, read_surface
+    from bsfem.geometry.files import Wishes, read_mesh, read_surface
 
     assert geometry.file
+    wishes = Wishes(geometry.interior_size, geometry.cap, geometry.voxel, geometry.labels, geometry.length)
     if geometry.bodies:
-        if not is_surface_file(geometry.file):
-            raise InputError(
-                f"compartments.{next(iter(geometry.bodies))}: {geometry.file.name} is a volume mesh, which "
-                "cannot take another wall. Name one of its groups, or give the cell as a closed surface."
-            )
-        return *_nested(geometry, {BULK: read_surface(geometry.file, geometry.scale)}), []
-    mesh, groups = read_mesh(geometry.file, geometry.scale, geometry.interior_size or geometry.size)
+        surface, groups = read_surface(geometry.file, geometry.scale, geometry.size, wishes)
+        mesh, labels = _nested(geometry, {BULK: surface})
+        return mesh, labels, grouping.attached(groups, surface, mesh)
+    mesh, groups = read_mesh(geometry.file, geometry.scale, geometry.size, wishes)
     used = any(part.groups for parts in (geometry.compartments, geometry.membranes) for part in parts)
     if not used and (ignored := grouping.telling(groups, mesh)):
         listing = ", ".join(map(str, ignored[:12]))
@@ -85,12 +83,9 @@ def _nested(geometry: Geometry, files: Mapping[str, Mesh]) -> tuple[Mesh, Array]
             own = PER_WIDTH[degree] * SHAPES[body.shape].width(body.lengths)
             sizes[name] = body.size or min(own, geometry.size or own, geometry.interior_size or own)
         elif body.file:
-            from bsfem.geometry.files import is_surface_file, read_surface
+            from bsfem.geometry.files import Wishes, read_surface
 
-            if not is_surface_file(body.file):
-                raise InputError(
-                    f"compartments.{name}.file: it must be a closed surface: STL, OFF, PLY or OBJ."
-                )
-            files[name] = read_surface(body.file, body.scale)
+            with located(f"compartments.{name}.file"):
+                files[name] = read_surface(body.file, body.scale, body.size, Wishes())[0]
     # Even straight cells are sorted into patches by where their curved forms lie.
     return nested_mesh(geometry, files, sizes, geometry.interior_size or geometry.size, max(degree, 2))

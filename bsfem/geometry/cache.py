@@ -14,6 +14,11 @@ from bsfem.files import atomic, cache_folder
 from bsfem.geometry import mesher
 
 
+def digest(*arrays: Array) -> str:
+    """For a recipe that depends on arrays."""
+    return hashlib.sha256(b"".join(repr(a.shape).encode() + a.tobytes() for a in arrays)).hexdigest()
+
+
 def cached(name: str, recipe: object, make: Callable[[], list[Array]]) -> list[Array]:
     """The arrays that `make` gives. The `repr` of the recipe must say all that they depend on."""
     key = hashlib.sha256(repr((__version__, mesher.version(), recipe)).encode()).hexdigest()[:24]

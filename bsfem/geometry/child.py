@@ -1,4 +1,4 @@
-"""Running Gmsh in a process of its own.
+"""Running Gmsh, MMG or one of VTK's readers in a process of its own.
 
 Gmsh has one global state, which the calling program may be using; it resets the signal handlers; and it
 can crash on a bad surface. In a child, none of that reaches the caller.
@@ -11,26 +11,31 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from bsfem import signals
-from bsfem.errors import BsfemError, ComputationError, Interrupted
+from bsfem.errors import BsfemError, ComputationError, Interrupted, log
 from bsfem.files import writing
 from bsfem.launcher import child_environment
 
+FIRST_WORD = 3.0  # seconds
 _START = "import sys; sys.path[:] = sys.argv[2:]; from bsfem.geometry.child import serve; serve(sys.argv[1])"
 
 
-def in_child[T](function: Callable[..., T], *arguments: Any) -> T:
-    """The result of a module-level function, or its BsfemError. A request to stop ends it at once."""
+def in_child[T](function: Callable[..., T], *arguments: Any, doing: str = "meshing") -> T:
+    """The result of a module-level function, or its BsfemError. A request to stop ends it at once.
+
+    If it takes long, the log says now and then what it is `doing`.
+    """
     with writing(Path(tempfile.gettempdir())), tempfile.TemporaryDirectory(prefix="bsfem-") as name:
         request, reply, output = (Path(name, part) for part in ("request", "reply", "output"))
         request.write_bytes(pickle.dumps((function, arguments)))
         with output.open("wb") as stream:
-            status = _wait([sys.executable, "-c", _START, name, *map(str, sys.path)], stream)
+            status = _wait([sys.executable, "-c", _START, name, *map(str, sys.path)], stream, doing)
         if status != 0:
             last = output.read_text(errors="replace").strip().rpartition("\n")[2][-300:]
             ending = f"was ended by {signal.strsignal(-status)!r}" if status < 0 else "failed"
@@ -44,13 +49,17 @@ def in_child[T](function: Callable[..., T], *arguments: Any) -> T:
     return result
 
 
-def _wait(command: list[str], output: Any) -> int:
+def _wait(command: list[str], output: Any, doing: str) -> int:
+    began, due = time.monotonic(), FIRST_WORD
     options = {"stdin": subprocess.PIPE, "stdout": output, "stderr": output, "env": child_environment()}
     with subprocess.Popen(command, **options) as process:
         try:
             while process.returncode is None and not signals.stop_requested():
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(0.02)
+                if (spent := time.monotonic() - began) > due:
+                    log.info(f"{doing}: {spent:.0f} s so far")
+                    due += min(2 * due, 60)
         finally:
             process.kill()
     if process.returncode and signals.stop_requested():

@@ -1,4 +1,4 @@
-"""Closed surfaces: mending one, and finding where walls cross and what they enclose."""
+"""Closed surfaces: where walls cross, what they enclose, and which way they face."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -6,20 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from bsfem.arrays import Array
-from bsfem.errors import InputError
-from bsfem.geometry.repair import note, place, welded
+from bsfem.geometry.boxes import overlapping
+from bsfem.geometry.repair import components
 from bsfem.geometry.simplex import Mesh
-
-_SLIVER = 1e-5  # single-precision files leave a collapsed triangle this much quality
-
-
-def mend_surface(surface: Mesh) -> Mesh:
-    """A triangulated surface that is closed and does not cross itself."""
-    surface = _without_slivers(welded(surface))
-    _check_closed(surface)
-    for _, places in _piercings(surface):
-        raise InputError(f"the surface intersects itself at {place(places[0])}.")
-    return surface
 
 
 def joined(walls: Sequence[Mesh]) -> Mesh:
@@ -32,8 +21,8 @@ def crossed_facets(walls: Sequence[Mesh]) -> list[Array]:
     """For each wall, which of its facets cross a facet of any wall."""
     whole = joined(walls)
     crossed = np.zeros(len(whole.cells), dtype=bool)
-    for facets, _ in _piercings(whole):
-        crossed[facets] = True
+    for pair in piercings(whole, whole):
+        crossed[np.concatenate(pair)] = True
     return np.split(crossed, np.cumsum([len(wall.cells) for wall in walls])[:-1])
 
 
@@ -43,67 +32,53 @@ def encloses(wall: Mesh, point: Array) -> bool:
     return bool(np.sum(_crossing(point, direction, wall.points[wall.cells]) > 0) % 2)
 
 
-def _without_slivers(surface: Mesh) -> Mesh:
-    """Remove triangles whose corners lie on a line, by splitting the neighbour across the long edge."""
-    triangles, count = surface.cells, 0
-    for _ in range(3 * np.count_nonzero(surface.quality() < _SLIVER)):
-        current = replace(surface, cells=triangles)
-        slivers = np.flatnonzero(current.quality() < _SLIVER)
-        if not len(slivers):
-            break
-        lengths = current.edge_lengths()[slivers]
-        worst, edge = np.unravel_index(lengths.argmax(), lengths.shape)
-        a, b, middle = np.roll(triangles[slivers[worst]], -edge)
-        triangles, count = np.delete(triangles, slivers[worst], axis=0), count + 1
-        on_edge = np.isin(triangles, (a, b)).sum(axis=1) == 2
-        if (
-            on_edge.sum() == 1
-        ):  # With none or two, the sliver was a stray and the surface is whole without it.
-            halves = [np.where(triangles[on_edge] == end, middle, triangles[on_edge]) for end in (a, b)]
-            triangles = np.vstack([triangles[~on_edge], *halves])
-    note(count, "dropped {} degenerate triangles")
-    if not len(triangles):
-        raise InputError("all of its triangles are degenerate.")
-    return replace(surface, cells=triangles).compact()[0]
+def piercings(ones: Mesh, others: Mesh) -> Iterator[tuple[Array, Array]]:
+    """In batches: the pairs of facets, on the same points, of which one has an edge through the other."""
+    for i, j in overlapping(ones.points[ones.cells], others.points[others.cells]):
+        if ones is others:
+            i, j = i[i < j], j[i < j]
+        pair = ones.cells[i], others.cells[j]
+        hits = _pierces(ones.points, *pair) | _pierces(ones.points, *pair[::-1])
+        if hits.any():
+            yield i[hits], j[hits]
 
 
-def _check_closed(surface: Mesh) -> None:
-    edges, distinct, counts = surface.facets()
-    sharing = counts[distinct]
-    if (sharing == 1).any():
-        raise InputError(
-            f"the surface is open: {np.sum(sharing == 1)} edges border a hole, one of them at "
-            f"{place(surface.points[edges[np.argmax(sharing == 1)]])}. Close it; or is the file truncated?"
-        )
-    if sharing.max() > 2:
-        raise InputError(
-            f"the surface intersects itself: {sharing.max()} triangles meet in the edge at "
-            f"{place(surface.points[edges[sharing.argmax()]])}."
-        )
+def consistent(surface: Mesh) -> tuple[Mesh, Array]:
+    """With each sheet's triangles facing one way, and the sheet of each. Sheets end where edges branch."""
+    (edges, distinct, counts), count = surface.facets(), len(surface.cells)
+    shared = np.flatnonzero(counts[distinct] == 2)
+    one, other = shared[np.argsort(distinct[shared], kind="stable")].reshape(-1, 2).T
+    clash = count * (edges[one, 0] == edges[other, 0])  # Neighbours that agree run their edge opposite ways.
+    links = [[one // 3, other // 3 + clash], [one // 3 + count, other // 3 + count - clash]]
+    as_is, turned = components(2 * count, np.hstack(links).T).reshape(2, count)
+    cells = np.where((turned < as_is)[:, None], surface.cells[:, ::-1], surface.cells)
+    return replace(surface, cells=cells), np.unique(np.minimum(as_is, turned), return_inverse=True)[1]
 
 
-def _piercings(surface: Mesh) -> Iterator[tuple[Array, Array]]:
-    """In batches: pairs of facets of which one has an edge through the other, and the places."""
-    from scipy.spatial import KDTree
+def outward(surface: Mesh) -> Mesh:
+    """A closed surface with each sheet facing away from what it encloses."""
+    surface, sheets = consistent(surface)
+    inward = np.bincount(sheets, _cones(surface))[sheets] < 0
+    return replace(surface, cells=np.where(inward[:, None], surface.cells[:, ::-1], surface.cells))
 
-    corners = surface.points[surface.cells]
-    centres = corners.mean(axis=1)
-    reach = 2 * np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
-    tree = KDTree(centres)
-    for start in range(0, len(centres), 5000):
-        # Two triangles that touch are within reach of the larger one.
-        near = tree.query_ball_point(centres[start : start + 5000], reach[start : start + 5000])
-        i, j = start + np.repeat(np.arange(len(near)), list(map(len, near))), np.concatenate(near)
-        i, j = np.concatenate([i, j]), np.concatenate([j, i])
-        for ends in ([0, 1], [1, 2], [2, 0])[: 2 * surface.dimension - 1]:
-            apart = ~(surface.cells[i][:, ends, None] == surface.cells[j][:, None]).any(axis=(1, 2))
-            origin, tip = corners[i[apart]][:, ends].transpose(1, 0, 2)
-            along = _crossing(origin, tip - origin, corners[j[apart]])
-            if (hits := (along >= 0) & (along <= 1)).any():
-                yield (
-                    np.append(i[apart][hits], j[apart][hits]),
-                    (origin + along[:, None] * (tip - origin))[hits],
-                )
+
+def enclosed(surface: Mesh) -> float:
+    """The sum of the volumes that the sheets enclose."""
+    return float(_cones(outward(surface)).sum())
+
+
+def _cones(surface: Mesh) -> Array:
+    return np.linalg.det((surface.points - surface.points.mean(axis=0))[surface.cells]) / 6
+
+
+def _pierces(points: Array, ones: Array, others: Array) -> Array:
+    hits = np.zeros(len(ones), dtype=bool)
+    for ends in ([0, 1], [1, 2], [2, 0])[: 2 * ones.shape[1] - 3]:
+        apart = ~(ones[:, ends, None] == others[:, None]).any(axis=(1, 2))
+        origin, tip = points[ones[apart][:, ends]].transpose(1, 0, 2)
+        along = _crossing(origin, tip - origin, points[others[apart]])
+        hits[apart] |= (along >= 0) & (along <= 1)
+    return hits
 
 
 def _crossing(origin: Array, direction: Array, triangles: Array) -> Array:

@@ -51,6 +51,10 @@ class Geometry(Body):
     interior_size: float | None
     grading: float | None
     degree: int | None
+    cap: bool  # whether the openings of a surface are closed
+    voxel: tuple[float, ...]  # this and the next are for a label image
+    labels: tuple[GroupName, ...]
+    length: float | None  # the case's unit in metres, if it has one
     tolerance: float = field(compare=False)
     adapt: bool = field(compare=False)  # whether a run may refine the mesh to meet the tolerance
     budget: int = field(compare=False)  # unknowns

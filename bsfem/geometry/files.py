@@ -1,174 +1,183 @@
-"""Reading mesh files. No file ever reaches Gmsh's script parser."""
+"""From a file to a mended mesh with its groups. No file ever reaches Gmsh's script parser."""
 
 import io
-import re
-import tempfile
 import warnings
-from contextlib import redirect_stderr
-from dataclasses import replace
-from importlib import import_module
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stderr
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from bsfem import limits
-from bsfem.errors import InputError, excerpt, located, log
-from bsfem.geometry.closed import mend_surface
+from bsfem.arrays import Array
+from bsfem.errors import BsfemError, InputError, excerpt, located, log
+from bsfem.geometry import curved
+from bsfem.geometry.description import GroupName
 from bsfem.geometry.filling import fill
+from bsfem.geometry.formats import abaqus, dolfin, images, medit, msh, surfaces, tetgen, vtk, xdmf
+from bsfem.geometry.formats.blocks import Contents, simplices
+from bsfem.geometry.formats.suffixes import IMAGES, OTHERS, SURFACES, suffix_of
 from bsfem.geometry.groups import Group, attached
-from bsfem.geometry.msh import read_msh
+from bsfem.geometry.mending import mend_surface
 from bsfem.geometry.repair import mend_cells
-from bsfem.geometry.simplex import Mesh, lattice
-from bsfem.geometry.tags import groups_from_tags
-from bsfem.geometry.xdmf import read_xdmf
+from bsfem.geometry.resizing import resized, wanted_size
+from bsfem.geometry.simplex import Mesh, unique_rows
+from bsfem.geometry.voxels import image_mesh
 
-_VOLUME_READERS = {".msh": "gmsh", ".xdmf": "xdmf", ".xmf": "xdmf", ".vtu": "vtu"}
-_SURFACE_READERS = {".stl": "stl", ".off": "off", ".ply": "ply", ".obj": "obj"}
-SUFFIXES = (*_VOLUME_READERS, *_SURFACE_READERS)
-_SIMPLICES = {
-    3: ("tetra", "tetra10", "VTK_LAGRANGE_TETRAHEDRON"),
-    2: ("triangle", "triangle6", "triangle10", "VTK_LAGRANGE_TRIANGLE"),
+
+@dataclass(frozen=True)
+class Wishes:
+    """The keys of a case that bear on a file, beyond its scale and size."""
+
+    interior_size: float | None = None
+    cap: bool = False
+    voxel: tuple[float, ...] = ()
+    labels: tuple[GroupName, ...] = ()
+    length: float | None = None  # the case's unit in metres, if it has one
+
+
+READERS: dict[str, Callable[[Path], Contents]] = {
+    ".msh": msh.read_msh,
+    **dict.fromkeys(vtk.READERS, vtk.read_vtk),
+    **dict.fromkeys((".xdmf", ".xmf"), xdmf.read_xdmf),
+    **dict.fromkeys((".mesh", ".meshb"), medit.read_medit),
+    **dict.fromkeys((".node", ".ele"), tetgen.read_tetgen),
+    **dict.fromkeys((".xml", ".xml.gz"), dolfin.read_dolfin),
+    ".inp": abaqus.read_abaqus,
+    ".stl": surfaces.read_stl,
+    ".off": surfaces.read_off,
+    ".ply": surfaces.read_ply,
+    ".obj": surfaces.read_obj,
 }
 
 
-def is_surface_file(path: Path) -> bool:
-    return path.suffix.lower() in _SURFACE_READERS
-
-
-def read_surface(path: Path, scale: float = 1.0) -> Mesh:
-    """A mended closed surface."""
+def read_mesh(
+    path: Path, scale: float = 1.0, size: float | None = None, wishes: Wishes | None = None
+) -> tuple[Mesh, list[Group]]:
+    """A mended volume mesh and its groups. A closed surface is filled, and a label image is meshed."""
+    wishes = wishes or Wishes()
     with located(path):
-        return mend_surface(_checked(path, scale)[0])
-
-
-def read_mesh(path: Path, scale: float = 1.0, size: float | None = None) -> tuple[Mesh, list[Group]]:
-    """A mended volume mesh and its groups. A closed surface is filled with cells of up to `size`."""
-    if is_surface_file(path):
-        surface = read_surface(path, scale)
-        with located(path):
-            return fill(surface, size), []
-    with located(path):
-        mesh, groups = _checked(path, scale)
+        if suffix_of(path) in IMAGES:
+            return _from_image(path, scale, size, wishes)
+        mesh, groups = _read(path, scale, wishes)
+        if _is_surface(mesh) or suffix_of(path) in SURFACES:
+            surface, groups = _closed(mesh, groups, size, wishes.cap)
+            volume = fill(surface, wishes.interior_size or size)
+            return volume, attached(groups, surface, volume)
         if mesh.dimension == 2:
-            widths = np.ptp(mesh.points[mesh.corners.ravel()], axis=0)
-            if widths[2] > 1e-9 * widths.max():
-                raise InputError(
-                    "it holds only a surface, and no tetrahedra. Mesh the volume, or save the surface as "
-                    "STL, OFF, PLY or OBJ for bsfem to fill. A 2D mesh must lie in a plane of constant z."
-                )
             mesh.points[:, 2] = 0.0
-        if size:
+        if size or wishes.interior_size or wishes.cap:
             log.warning(
-                f"{path.name} is a volume mesh and is used as it is: geometry.size does not change it."
+                f"{path.name} is a volume mesh and is used as it is: a size or a cap does not change it. "
+                "To refine it, set geometry.adapt = true."
             )
         mended = mend_cells(mesh)
         return mended, attached(groups, mesh, mended)
 
 
-def _checked(path: Path, scale: float) -> tuple[Mesh, list[Group]]:
-    mesh, groups = _read(path)
-    for cells in (mesh.cells, *(group.members for group in groups)):
-        if cells.min(initial=0) < 0 or cells.max(initial=0) >= len(mesh.points):
-            raise InputError("a cell refers to a node that the file does not hold. Is it truncated?")
-        if not np.isfinite(mesh.points[np.unique(cells)]).all():
-            raise InputError("a node has a coordinate that is not finite.")
-    return replace(mesh, points=scale * mesh.points), groups
+def read_surface(path: Path, scale: float, size: float | None, wishes: Wishes) -> tuple[Mesh, list[Group]]:
+    """A mended closed surface, with the corners of its groups' triangles."""
+    with located(path):
+        mesh, groups = (None, []) if suffix_of(path) in IMAGES else _read(path, scale, wishes)
+        if mesh is None or not _is_surface(mesh):
+            raise InputError(
+                "it is a volume mesh or an image, so it cannot be one wall among others. Give each wall as a "
+                "closed surface, or name the compartments by the groups of one file."
+            )
+        return _closed(mesh, groups, size, wishes.cap)
 
 
-def _read(path: Path) -> tuple[Mesh, list[Group]]:
-    readers = _VOLUME_READERS | _SURFACE_READERS
-    if path.suffix.lower() == ".geo":
+def _is_surface(mesh: Mesh) -> bool:
+    widths = np.ptp(mesh.points[mesh.corners.ravel()], axis=0)
+    return mesh.dimension == 2 and widths[2] > 1e-9 * widths.max()
+
+
+def _closed(read: Mesh, groups: list[Group], size: float | None, cap: bool) -> tuple[Mesh, list[Group]]:
+    if read.degree > 1:
+        log.warning("the surface's curved triangles are taken as flat. Mesh its volume to keep them curved.")
+    read = Mesh(read.points, read.corners, 2)
+    surface, caps = mend_surface(read, cap)
+    groups = [group for group in groups if group.dimension == 2]
+    # Each triangle takes the groups of the nearest one that was read, which is mostly itself.
+    parts = [read, *(replace(read, cells=group.members) for group in groups), *([caps] if caps else [])]
+    groups += [Group("cap", None, 2, caps.cells)] if caps else []
+    marks = _marks(surface, parts)
+    if size := wanted_size(surface, size):
+        first, labels, _ = unique_rows(marks)
+        remeshed, labels = resized(surface, labels, size)
+        surface = mend_surface(remeshed)[0]
+        marks = marks[first][labels[_nearest(remeshed, surface)[1]]]
+    return surface, [
+        replace(g, members=surface.cells[mark]) for g, mark in zip(groups, marks.T[1:], strict=True)
+    ]
+
+
+def _marks(surface: Mesh, parts: list[Mesh]) -> Array:
+    """By triangle and part, whether no other part is nearer."""
+    if len(parts) == 1:
+        return np.ones((len(surface.cells), 1), dtype=bool)
+    gaps = np.transpose([_nearest(part, surface)[0] for part in parts])
+    return gaps <= gaps.min(axis=1, keepdims=True) + 1e-9 * np.ptp(surface.points)
+
+
+def _nearest(source: Mesh, target: Mesh) -> tuple[Array, Array]:
+    from scipy.spatial import KDTree
+
+    return KDTree(curved.centres(source)).query(curved.centres(target))
+
+
+def _from_image(path: Path, scale: float, size: float | None, wishes: Wishes) -> tuple[Mesh, list[Group]]:
+    with _reading(path):
+        image = images.read_image(path)
+    if not (spacings := wishes.voxel[: image.labels.ndim] or image.spacings):
+        raise InputError("it does not say how large a voxel is. Give its x, y, z spacings as geometry.voxel.")
+    if len(spacings) != image.labels.ndim or not 0 < max(spacings) < 100 * min(spacings):
+        raise InputError(
+            f"it needs {image.labels.ndim} positive spacings of like size, but has {list(spacings)}."
+        )
+    if wishes.length and image.unit and not wishes.voxel and scale == 1:
+        scale = image.unit / wishes.length
+    return image_mesh(
+        image, [scale * spacing for spacing in spacings], wishes.labels, size, wishes.interior_size
+    )
+
+
+def _read(path: Path, scale: float, wishes: Wishes) -> tuple[Mesh, list[Group]]:
+    if (suffix := suffix_of(path)) == ".geo":
         raise InputError(
             "a Gmsh script can run commands, so a case cannot name one. Build it with `bsfem mesh`."
         )
-    if path.suffix.lower() not in readers:
-        raise InputError(f"this is not a mesh format that bsfem reads: {', '.join(readers)}.")
-    kind = readers[path.suffix.lower()]
+    if suffix not in READERS:
+        advice = " `meshio convert` may turn it into one." if suffix in OTHERS else ""
+        raise InputError(
+            f"this is not a mesh format that bsfem reads: {', '.join([*READERS, *IMAGES])}.{advice}"
+        )
+    if wishes.voxel or wishes.labels:
+        raise InputError("it is no label image, so geometry.voxel and geometry.group have no meaning.")
+    with _reading(path):
+        mesh, groups = simplices(*READERS[suffix](path))
+    return replace(mesh, points=scale * mesh.points), groups
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """Turn a reader's failures into our errors, and pass on what it prints."""
+    said = io.StringIO()
     try:
         if not path.is_file():
             raise InputError("there is no such mesh file.")
         if path.stat().st_size > limits.MESH_BYTES:
             raise InputError(f"it is larger than the limit of {limits.MESH_BYTES:,} bytes for a mesh file.")
-        with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
-            if kind == "gmsh":
-                return read_msh(path.read_bytes())
-            special = {"off": _read_off, "obj": _read_obj, "ply": _read_ply}
-            read = special.get(kind, import_module(f"meshio.{kind}").read)
-            grids = read_xdmf(path) if kind == "xdmf" else [read(path)]
-            if is_surface_file(path):
-                return _simplices(grids[0], True), []
-            return _simplices(grids[0], False), [group for grid in grids for group in groups_from_tags(grid)]
-    except InputError:
+        with warnings.catch_warnings(record=True, action="always") as caught, redirect_stderr(said):
+            yield
+    except (BsfemError, MemoryError):
         raise
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror or error}.") from None
     except (Exception, SystemExit) as error:  # a parser fails on a bad file with whatever it hit
         detail = f" ({excerpt(str(error), 120)})" if str(error) else ""
-        raise InputError(f"it is truncated, damaged, or not in the {kind} format{detail}.") from None
-
-
-def _from_bytes(kind: str, data: bytes) -> Any:
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "mesh")
-        copy.write_bytes(data)
-        return import_module(f"meshio.{kind}").read(copy)
-
-
-def _read_obj(path: Path) -> Any:
-    # meshio refuses normals and texture coordinates unless there is one for each vertex.
-    lines = re.findall(rb"(?m)^[ \t]*([vf][ \t][^\r\n#]*)", path.read_bytes().removeprefix(b"\xef\xbb\xbf"))
-    return _from_bytes("obj", b"\n".join(lines))
-
-
-def _read_ply(path: Path) -> Any:
-    data = path.read_bytes()
-    if b"end_header" not in data:  # meshio would look for it for ever
-        raise InputError("it is truncated, or not a PLY file: its header does not end.")
-    return _from_bytes("ply", data)
-
-
-def _read_off(path: Path) -> Any:
-    """meshio's reader takes triangles alone, and never returns from a file that ends after its first line."""
-    import meshio
-
-    text = re.sub(r"#.*", "", path.read_text(encoding="utf-8-sig", errors="replace")).strip()
-    if not (header := re.match(r"C?N?OFF", text)):
-        raise InputError("it is not an OFF file: it does not start with OFF.")
-    counts, *rows = (line.split() for line in text[header.end() :].splitlines() if line.strip())
-    vertices, faces = int(counts[0]), int(counts[1])
-    polygons = [
-        row[1 : 1 + int(row[0])] for row in rows[vertices : vertices + faces] if len(row) > int(row[0])
-    ]
-    if len(polygons) < faces:
-        raise InputError(f"it is truncated: it announces {faces} faces and holds {len(polygons)}.")
-    fans = [(polygon[0], *polygon[i : i + 2]) for polygon in polygons for i in range(1, len(polygon) - 1)]
-    return meshio.Mesh(
-        np.array([row[:3] for row in rows[:vertices]], float), [("triangle", np.array(fans, int))]
-    )
-
-
-def _simplices(raw: Any, is_surface: bool) -> Mesh:
-    """The cells of the highest dimension. Lower ones serve only to mark groups."""
-    blocks = [block for block in raw.cells if len(block.data)]
-    dimension = max((block.dim for block in blocks), default=0)
-    if dimension < 2:
-        raise InputError("it holds no triangles or tetrahedra. Is it truncated?")
-    parts = []
-    for block in (b for b in blocks if b.dim == dimension):
-        cells = np.asarray(block.data, dtype=np.int64)
-        if is_surface:
-            parts += [cells[:, [0, i, i + 1]] for i in range(1, cells.shape[1] - 1)]
-        elif block.type not in _SIMPLICES[dimension]:
-            raise InputError(
-                f"it holds cells of the kind '{block.type}'; bsfem needs triangles or tetrahedra."
-            )
-        else:
-            parts.append(cells)
-    degrees = {len(lattice(dimension, k)): k for k in (1, 2, 3)}
-    if len({part.shape[1] for part in parts}) != 1 or parts[0].shape[1] not in degrees:
-        raise InputError("its cells must all have one degree, from 1 to 3.")
-    cells = np.concatenate(parts)
-    points = np.zeros((len(raw.points), 3))
-    points[:, : min(3, raw.points.shape[-1])] = raw.points[:, :3]
-    return Mesh(points, cells, dimension, degrees[cells.shape[1]])
+        raise InputError(f"it is truncated, damaged, or not a {suffix_of(path)} file{detail}.") from None
+    remarks = [str(warning.message) for warning in caught if issubclass(warning.category, UserWarning)]
+    for remark in filter(None, [*remarks, " ".join(said.getvalue().split())]):
+        log.warning(f"{path.name}: {remark.removeprefix('bsfem: warning: ')}")

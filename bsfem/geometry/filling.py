@@ -9,6 +9,7 @@ import numpy as np
 from bsfem.arrays import Array
 from bsfem.errors import InputError
 from bsfem.geometry import mesher
+from bsfem.geometry.cache import cached, digest
 from bsfem.geometry.child import in_child
 from bsfem.geometry.closed import encloses
 from bsfem.geometry.repair import components, oriented
@@ -20,7 +21,13 @@ def fill(surface: Mesh, size: float | None) -> Mesh:
     # Gmsh's tolerances are absolute, so it meshes a copy of unit size.
     centre, unit = surface.points.mean(axis=0), np.ptp(surface.points, axis=0).max()
     wall = replace(surface, points=(surface.points - centre) / unit)
-    points, cells, _ = in_child(fill_walls, [wall], size and size / unit, not size)
+    doing, recipe = (
+        f"filling {len(wall.cells):,} triangles",
+        (digest(wall.points, wall.cells), size and size / unit),
+    )
+    points, cells, _ = cached(
+        "filled", recipe, lambda: in_child(fill_walls, [wall], recipe[1], not size, doing=doing)
+    )
     return oriented(Mesh(centre + unit * points, cells, 3))[0]
 
 

@@ -4,7 +4,6 @@ Each wall is meshed by itself and cut along the patches. Gmsh fills the space be
 are then curved. Wherever a check fails, the walls are refined there and the rest is done again.
 """
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -14,7 +13,7 @@ import sympy
 from bsfem.arrays import Array
 from bsfem.errors import InputError, located
 from bsfem.geometry import closed, curved, filling, mesher
-from bsfem.geometry.cache import cached
+from bsfem.geometry.cache import cached, digest
 from bsfem.geometry.child import in_child
 from bsfem.geometry.description import Geometry
 from bsfem.geometry.levels import borders, of_points, project
@@ -43,9 +42,7 @@ def nested_mesh(
 
     By compartment, `files` gives the closed surfaces that were read, and `sizes` the shapes' cell sizes.
     """
-    digests = {
-        name: hashlib.sha256(m.points.tobytes() + m.cells.tobytes()).digest() for name, m in files.items()
-    }
+    digests = {name: digest(m.points, m.cells) for name, m in files.items()}
     recipe = geometry.shape, geometry.lengths, geometry.compartments, geometry.membranes
     points, cells, labels = cached(
         "nested",

@@ -6,9 +6,11 @@ import numpy as np
 
 from bsfem.arrays import Array
 from bsfem.errors import InputError, log
+from bsfem.geometry.boxes import overlapping
 from bsfem.geometry.simplex import Mesh, barycentric, node_order, unique_rows
 
 FLAT = 1e-9  # quality below which a cell has no measure
+_FUSE = "Fuse them before meshing: in Gmsh, with BooleanFragments or Coherence."
 
 
 def note(count: int | np.integer, what: str) -> None:
@@ -69,8 +71,31 @@ def mend_cells(mesh: Mesh) -> Mesh:
     nodes, distinct, counts = mesh.facets()
     if counts.max() > 2:
         where = place(mesh.points[nodes[np.argmax(counts[distinct])]])
-        raise InputError(f"its cells overlap: more than two share a facet near {where}.")
+        raise InputError(f"its cells overlap: more than two share a facet near {where}. {_FUSE}")
+    _refuse_overlaps(mesh)
     return mesh
+
+
+def _refuse_overlaps(mesh: Mesh) -> None:
+    """Cells must lie on both sides of each inner facet, and none just outside the boundary."""
+    d, (nodes, distinct, counts) = mesh.dimension, mesh.facets()
+    swaps = sum(nodes[:, i] > nodes[:, j] for i in range(d) for j in range(i + 1, d))
+    if (folded := np.abs(np.bincount(distinct, 1 - 2 * (swaps % 2))) > 1).any():
+        where = place(mesh.points[nodes[np.argmax(folded[distinct])]])
+        raise InputError(
+            f"its cells overlap: two lie on one side of their facet near {where}. Mesh it again."
+        )
+    rows = np.flatnonzero(counts[distinct] == 1)
+    middles, cells = mesh.points[nodes[rows, :d]].mean(axis=1), mesh.points[mesh.corners]
+    inward = cells[rows // (d + 1)].mean(axis=1) - middles
+    for depth, fault in ((0.5, "overlap"), (-1e-3, "touch without sharing their nodes")):
+        probes = middles + depth * inward
+        for i, j in overlapping(probes[:, None], cells):
+            i, j = (pair[rows[i] // (d + 1) != j] for pair in (i, j))
+            edges, offsets = cells[j, 1:, :d] - cells[j, :1, :d], (probes[i] - cells[j, 0])[:, :d, None]
+            shares = np.linalg.solve(edges.swapaxes(1, 2), offsets)[..., 0]
+            if (inside := (shares.min(axis=1) > -1e-9) & (shares.sum(axis=1) < 1 + 1e-9)).any():
+                raise InputError(f"two of its volumes {fault}, near {place(probes[i[inside][0]])}. {_FUSE}")
 
 
 def oriented(mesh: Mesh) -> tuple[Mesh, int]:

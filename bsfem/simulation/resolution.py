@@ -25,7 +25,7 @@ from bsfem.simulation.ground import ball_ground_states
 # ground state's lengths set the first size, in these multiples of what the radius would.
 PER_PATTERN, PER_LAYER = 6.0, 10.0
 FILLED = 0.45  # of the width: with larger cells Gmsh joins the whole wall to one point, which refines badly
-LONG_ROUND, LONG_BOX = 1.45, 6.0  # the first leaves eight cells round a rod
+LONG_ROUND, LONG_BOX = 1.35, 6.0  # the first leaves nine cells round a rod, and its volume right to 0.1%
 FINEST = 0.2  # of the size that the shape's curvature asks for; anything finer is left to refinement
 
 

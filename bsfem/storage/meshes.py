@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from bsfem.files import atomic, make_folder
+from bsfem.geometry.formats.tags import array_name
 from bsfem.geometry.groups import Group, rows_of
 from bsfem.geometry.simplex import Mesh
-from bsfem.geometry.tags import array_name
 from bsfem.storage.vtk import FrameWriter
 
 

@@ -6,23 +6,31 @@ in the node numbers of binary files, and files in which only some entities have 
 
 import re
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
 from bsfem.arrays import Array
-from bsfem.errors import InputError
-from bsfem.geometry.groups import Group
-from bsfem.geometry.simplex import Mesh, node_order
+from bsfem.errors import InputError, log
+from bsfem.geometry.formats.blocks import DIMENSIONS, Block, Contents, Marks, by_numbers
+from bsfem.geometry.simplex import node_order, unique_rows
 
-# Gmsh's element types: the dimension and the number of nodes.
-_TYPES = {15: (0, 1), 1: (1, 2), 8: (1, 3), 26: (1, 4), 27: (1, 5), 28: (1, 6)}
-_TYPES |= {2: (2, 3), 9: (2, 6), 21: (2, 10), 3: (2, 4), 4: (3, 4), 11: (3, 10), 29: (3, 20)}
-# For the simplices: the degree, and each node's place in the unit simplex, in steps of 1/degree.
+# Gmsh's element types, with the count of nodes of each.
+_NODES = {
+    "vertex": {15: 1},
+    "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
+    "triangle": {2: 3, 9: 6, 20: 9, 21: 10, 23: 15, 25: 21},
+    "quad": {3: 4, 16: 8, 10: 9, 36: 16},
+    "tetra": {4: 4, 11: 10, 29: 20, 30: 35, 31: 56},
+    "hexahedron": {5: 8, 17: 20, 12: 27, 92: 64},
+    "wedge": {6: 6, 18: 15, 13: 18, 90: 40},
+    "pyramid": {7: 5, 19: 13, 14: 14, 118: 30},
+}
+_TYPES = {number: (kind, count) for kind, counts in _NODES.items() for number, count in counts.items()}
+# For the curved simplices: the degree, and each node's place in the unit simplex, in steps of 1/degree.
 _SIMPLICES = {
-    2: (1, "00 10 01"),
     9: (2, "00 20 02 10 11 01"),
     21: (3, "00 30 03 10 20 21 12 02 01 11"),
-    4: (1, "000 100 010 001"),
     11: (2, "000 200 020 002 100 110 010 001 011 101"),
     29: (3, "000 300 030 003 100 200 210 120 020 010 002 001 012 021 102 201 110 101 011 111"),
 }
@@ -33,13 +41,10 @@ type _Block = tuple[int, Array, list[int]]  # a type of element, rows of node nu
 class _Section:
     """The numbers of one section, taken in turn."""
 
-    def __init__(self, data: bytes, name: str, order: str | None) -> None:
+    def __init__(self, body: bytes, order: str | None) -> None:
         """`order` is the byte order of a binary file, and None for text."""
-        start, end = re.search(rb"\$%s[ \t\r]*\n" % name.encode(), data), data.rfind(b"$End" + name.encode())
-        if not start or end < start.end():
-            raise InputError(f"it is truncated: its ${name} section is missing or does not end.")
-        self.order, self.at, self.body = order, 0, data[start.end() : end]
-        self.numbers = np.array([] if order else self.body.split(), dtype=float)
+        self.order, self.at, self.body = order, 0, body
+        self.numbers = np.array([] if order else body.split(), dtype=float)
 
     def count(self) -> int:
         """Version 2 starts a section with a line of text, even in a binary file."""
@@ -61,55 +66,76 @@ class _Section:
         return self.take("i4", (len(self.body) - self.at) // 4 if self.order else len(self.numbers) - self.at)
 
 
-def read_msh(data: bytes) -> tuple[Mesh, list[Group]]:
-    """The cells of the highest dimension, and the physical groups."""
+def read_msh(path: Path) -> Contents:
+    data = path.read_bytes()
     header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])[ \t\r]*\n", data[:100_000])
     if not header:
         raise InputError("it is truncated, or not a Gmsh mesh: it has no $MeshFormat section.")
-    order = None if header[2] == b"0" else "<" if data[header.end()] == 1 else ">"
-    nodes, elements = _Section(data, "Nodes", order), _Section(data, "Elements", order)
+    order, size = (
+        None if header[2] == b"0" else "<" if data[header.end()] == 1 else ">",
+        "u" + header[3].decode(),
+    )
+
+    def sections(name: str) -> Iterator[_Section]:
+        return (_Section(body, order) for body in _bodies(data, name))
+
     if header[1].startswith(b"2"):
-        (tags, points), blocks = _nodes_2(nodes), list(_elements_2(elements))
+        nodes = [*map(_nodes_2, sections("Nodes")), *map(_parametric_nodes_2, sections("ParametricNodes"))]
+        parts = [part for section in sections("Elements") for part in _elements_2(section)]
     elif header[1] == b"4.1":
-        size = "u" + header[3].decode()
-        physical = _entities_4(_Section(data, "Entities", order), size) if b"$Entities" in data else {}
-        (tags, points), blocks = _nodes_4(nodes, size), list(_elements_4(elements, size, physical))
+        physical = {key: own for part in sections("Entities") for key, own in _entities_4(part, size).items()}
+        for section in sections("PartitionedEntities"):
+            physical |= _entities_4(section, size, partitioned=True)
+        nodes = [_nodes_4(section, size) for section in sections("Nodes")]
+        parts = [part for section in sections("Elements") for part in _elements_4(section, size, physical)]
     else:
         raise InputError("its MSH version is not 2.2 or 4.1. Save it again in one of those.")
+    if not (nodes and parts):
+        raise InputError("it is truncated: it has no $Nodes or no $Elements.")
+    if b"$Periodic" in data and re.search(rb"\$Periodic\s+[1-9]", data):
+        log.warning(f"{path.name} links some boundaries as periodic. bsfem takes them for walls.")
+    numbers, points = map(np.concatenate, zip(*nodes, strict=True))
+    first = np.sort(
+        unique_rows(np.column_stack([numbers, points]))[0]
+    )  # A later section may list a node again.
+    cells = by_numbers(numbers[first], np.concatenate([rows.ravel() for _, rows, _ in parts]))
+    names, blocks, start = _physical_names(data), [], 0
+    for number, rows, groups in parts:
+        kind, own, start = (
+            _TYPES[number][0],
+            cells[start : start + rows.size].reshape(rows.shape),
+            start + rows.size,
+        )
+        marks: Marks = {(names.get((DIMENSIONS[kind], group)), group): slice(None) for group in groups}
+        blocks.append(Block(kind, own[:, _vtk_order(number)], marks))
+    return points[first], blocks
 
-    blocks, ranking = [block for block in blocks if len(block[1])], np.argsort(tags)
-    dimension = max((_TYPES[kind][0] for kind, *_ in blocks), default=0)
-    kind, *others = {kind for kind, *_ in blocks if _TYPES[kind][0] == dimension} or {15}
-    if others or kind not in _SIMPLICES:
-        raise InputError("it must hold triangles or tetrahedra, all of one degree.")
 
-    def indices(parts: list[Array]) -> Array:
-        named = np.concatenate(parts)
-        found = ranking[np.minimum(np.searchsorted(tags[ranking], named), len(tags) - 1)]
-        if (tags[found] != named).any():
-            raise InputError("a cell refers to a node that the file does not hold.")
-        return found
+def _bodies(data: bytes, name: str) -> Iterator[bytes]:
+    """Of all the sections with a name."""
+    end = 0
+    while start := re.compile(rb"\$%s[ \t\r]*\n" % name.encode()).search(data, end):
+        if (end := data.find(b"$End" + name.encode(), start.end())) < 0:
+            raise InputError(f"it is truncated: its ${name} section does not end.")
+        yield data[start.end() : end]
 
-    members: dict[tuple[int, int], list[Array]] = {}
-    for other, rows, numbers in blocks:
-        for number in numbers:
-            members.setdefault((_TYPES[other][0], number), []).append(rows[:, : _TYPES[other][0] + 1])
-    names = _physical_names(data)
-    groups = [Group(names.get(key), key[1], key[0], indices(members[key])) for key in sorted(members)]
-    cells, (degree, places) = indices([rows for other, rows, _ in blocks if other == kind]), _SIMPLICES[kind]
-    ours = node_order(np.array(list(map(list, places.split())), dtype=float) / degree, degree)
-    return Mesh(np.array(points, dtype=float), cells[:, np.argsort(ours)], dimension, degree), groups
+
+def _vtk_order(number: int) -> Array | slice:
+    if number not in _SIMPLICES:
+        return slice(None)
+    degree, places = _SIMPLICES[number]
+    return np.argsort(node_order(np.array(list(map(list, places.split())), dtype=float) / degree, degree))
 
 
 def _physical_names(data: bytes) -> dict[tuple[int, int], str]:
     """By dimension and number. They are text even in a binary file."""
-    section = data.partition(b"$PhysicalNames")[2].partition(b"$EndPhysicalNames")[0].decode(errors="replace")
+    section = b"".join(_bodies(data, "PhysicalNames")).decode(errors="replace")
     return {(int(d), int(n)): name for d, n, name in re.findall(r'(?m)^ *(\d) +(\d{1,18}) +"(.*)"', section)}
 
 
 def _width(kind: int) -> int:
     if kind not in _TYPES:
-        raise InputError(f"it holds elements of Gmsh's type {kind}; bsfem needs simplices of degree 1 to 3.")
+        raise InputError(f"it holds elements of Gmsh's type {kind}, which bsfem does not know.")
     return _TYPES[kind][1]
 
 
@@ -120,6 +146,16 @@ def _nodes_2(section: _Section) -> tuple[Array, Array]:
         return rows["f0"], rows["f1"]
     rows = section.take("f8", 4 * count).reshape(count, 4)
     return rows[:, 0].astype(np.int64), rows[:, 1:]
+
+
+def _parametric_nodes_2(section: _Section) -> tuple[Array, Array]:
+    """After its place, each has the dimension and the number of an entity, and its parameters on that."""
+    numbers, points = [], []
+    for _ in range(section.count()):
+        numbers.append(section.take("i4", 1)[0])
+        points.append(section.take("f8", 3))
+        section.take("f8", section.take("i4", 2)[0] % 3)
+    return np.array(numbers), np.array(points)
 
 
 def _elements_2(section: _Section) -> Iterator[_Block]:
@@ -143,6 +179,8 @@ def _elements_2(section: _Section) -> Iterator[_Block]:
         for start, part in zip([0, *breaks], np.split(rows[:, -_width(kind) :], breaks), strict=True):
             yield int(kind), part, [int(numbered[start])] if numbered[start] else []
         numbers, left = numbers[run * length :], left - run * count
+    if len(numbers):
+        raise InputError("it is damaged: it holds more elements than it announces.")
 
 
 def _nodes_4(section: _Section, size: str) -> tuple[Array, Array]:
@@ -155,14 +193,20 @@ def _nodes_4(section: _Section, size: str) -> tuple[Array, Array]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _entities_4(section: _Section, size: str) -> dict[tuple[int, int], list[int]]:
+def _entities_4(section: _Section, size: str, partitioned: bool = False) -> dict[tuple[int, int], list[int]]:
     """The physical groups of each entity, by its dimension and number."""
     physical = {}
+    if partitioned:  # The count of partitions, and the ghost entities, come first.
+        section.take("i4", 2 * section.take(size, 2)[1])
     for dimension, count in enumerate(section.take(size, 4)):
         for _ in range(count):
             number = int(section.take("i4", 1)[0])
+            is_cut = partitioned and section.take("i4", 2)[0] != dimension  # It lies between partitions.
+            if partitioned:
+                section.take("i4", section.take(size, 1)[0])
             section.take("f8", 6 if dimension else 3)  # its bounding box
-            physical[dimension, number] = np.abs(section.take("i4", section.take(size, 1)[0])).tolist()
+            groups = np.abs(section.take("i4", section.take(size, 1)[0])).tolist()
+            physical[dimension, number] = [] if is_cut else groups
             if dimension:
                 section.take("i4", section.take(size, 1)[0])  # its boundary
     return physical

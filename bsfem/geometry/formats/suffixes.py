@@ -1,0 +1,50 @@
+"""Telling a mesh from a case by its file's name. It imports nothing, so that reading a case stays quick."""
+
+from pathlib import Path
+
+IMAGES = (".tif", ".tiff")
+# These may hold a volume, a flat mesh or a surface.
+MESHES = (
+    ".msh",
+    ".vtu",
+    ".pvtu",
+    ".vtk",
+    ".xdmf",
+    ".xmf",
+    ".mesh",
+    ".meshb",
+    ".node",
+    ".ele",
+    ".inp",
+    ".xml",
+    ".xml.gz",
+    ".vtp",
+    ".pvtp",
+)
+SURFACES = (".stl", ".off", ".ply", ".obj")
+# Meshes, shapes and images that bsfem does not read.
+OTHERS: tuple[str, ...] = (
+    ".e",
+    ".exo",
+    ".med",
+    ".cgns",
+    ".nas",
+    ".bdf",
+    ".vol",
+    ".unv",
+    ".su2",
+    ".h5",
+    ".h5m",
+    ".vtkhdf",
+    ".pvd",
+)
+OTHERS += (".vti", ".vts", ".vtr", ".vtm", ".face", ".wrl", ".glb", ".3mf", ".step", ".stp", ".iges", ".brep")
+OTHERS += (".png", ".jpg", ".nii", ".nii.gz", ".nrrd", ".mrc")
+
+
+def suffix_of(path: Path) -> str:
+    return "".join(path.suffixes[-2 if path.suffix.lower() == ".gz" else -1 :]).lower()
+
+
+def names_a_mesh(path: Path) -> bool:
+    return suffix_of(path) in (".geo", *IMAGES, *MESHES, *SURFACES, *OTHERS)

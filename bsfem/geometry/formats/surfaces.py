@@ -1,0 +1,149 @@
+"""STL, OBJ, OFF and PLY files. But for STL, meshio's readers refuse much that these formats allow."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from bsfem.arrays import Array
+from bsfem.errors import InputError, log
+from bsfem.geometry.formats.blocks import Block, Contents, Label, polygon_blocks
+from bsfem.geometry.formats.tags import from_meshio
+
+_PLY_TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
+_PLY_TYPES |= {"float": "f4", "double": "f8"}
+
+type _Property = tuple[str, str | None, str]  # a name, the type of a list's length, and the type of a value
+
+
+def read_stl(path: Path) -> Contents:
+    import meshio
+
+    data = path.read_bytes()
+    is_binary = len(data) == 84 + 50 * int.from_bytes(data[80:84], "little")
+    if not is_binary and b"endsolid" not in data[-1000:].lower():
+        raise InputError("it is truncated, or not an STL file: its length is wrong, and it has no endsolid.")
+    return from_meshio(meshio.stl.read(path))
+
+
+def read_obj(path: Path) -> Contents:
+    """Its groups are the names on `g` lines."""
+    points: list[list[str]] = []
+    current: list[Label] = []
+    faces, labels = [], []
+    for key, *words in filter(None, map(str.split, re.sub(r"\\\r?\n", " ", _text(path)).splitlines())):
+        if key == "v":
+            points.append(words[:3])
+        elif key == "f":
+            numbers = (int(word.partition("/")[0]) for word in words)
+            faces.append([number + len(points) if number < 0 else number - 1 for number in numbers])
+            labels.append(current)
+        elif key == "g":
+            current = [(name, None) for name in words]
+        elif key == "surf":
+            raise InputError("it holds free-form surfaces. Save it with polygons.")
+    return np.array(points, dtype=float).reshape(len(points), 3), polygon_blocks(faces, labels)
+
+
+def read_off(path: Path) -> Contents:
+    text = _text(path).strip()
+    if not (header := re.match(r"(ST)?C?N?OFF", text)):
+        raise InputError("it is not an OFF file: it does not start with OFF.")
+    counts, *rows = (line.split() for line in text[header.end() :].splitlines() if line.strip())
+    vertices, faces = int(counts[0]), int(counts[1])
+    polygons = [list(map(int, row[1 : 1 + int(row[0])])) for row in rows[vertices:] if len(row) > int(row[0])]
+    if len(polygons) != faces:
+        raise InputError(f"it is truncated or damaged: it announces {faces} faces and holds {len(polygons)}.")
+    return np.array([row[:3] for row in rows[:vertices]], float).reshape(vertices, 3), polygon_blocks(
+        polygons
+    )
+
+
+def _text(path: Path) -> str:
+    return re.sub(r"#.*", "", path.read_text(encoding="utf-8-sig", errors="replace"))
+
+
+def read_ply(path: Path) -> Contents:
+    data = path.read_bytes()
+    if not (
+        data.lstrip(b"\xef\xbb\xbf").startswith(b"ply")
+        and (end := re.search(rb"end_header[ \t]*\r?\n", data))
+    ):
+        raise InputError("it is truncated, or not a PLY file: its header does not start or end.")
+    elements: list[tuple[str, int, list[_Property]]] = []
+    order = None
+    for key, *words in filter(
+        None, map(str.split, data[: end.start()].decode(errors="replace").splitlines())
+    ):
+        if key == "format":
+            order = {"ascii": None, "binary_little_endian": "<", "binary_big_endian": ">"}[words[0]]
+        elif key == "element":
+            elements.append((words[0], int(words[1]), []))
+        elif key == "property":
+            kinds = [_PLY_TYPES.get(word, word) for word in words[:-1]]
+            elements[-1][2].append((words[-1], kinds[1] if kinds[0] == "list" else None, kinds[-1]))
+    body = _Body(data[end.end() :], order)
+    tables = {name: body.element(count, properties) for name, count, properties in elements}
+    if not body.is_spent:
+        log.warning(
+            f"{path.name} goes on after the elements that its header announces. The rest is left out."
+        )
+    if "tristrips" in tables:
+        raise InputError("it holds triangle strips. Save it with faces.")
+    faces = next(values for name, values in tables["face"].items() if name.startswith("vertex_ind"))
+    blocks = (
+        [Block("polygon", faces.astype(np.int64))] if isinstance(faces, np.ndarray) else polygon_blocks(faces)
+    )
+    return np.hstack([np.reshape(tables["vertex"][axis], (-1, 1)) for axis in "xyz"]), blocks
+
+
+class _Body:
+    """The numbers of a PLY file, taken in turn. Text is turned into a binary file of doubles."""
+
+    def __init__(self, data: bytes, order: str | None) -> None:
+        self.data, self.order, self.at = data if order else np.array(data.split(), float).tobytes(), order, 0
+
+    @property
+    def is_spent(self) -> bool:
+        return not self.data[self.at :].strip()
+
+    def element(self, count: int, properties: list[_Property]) -> dict[str, Array | list[Array]]:
+        if not 0 <= count <= len(self.data):
+            raise InputError(f"it is truncated: it announces {count} elements.")
+        start = self.at
+        first = self._row(properties) if count else []
+        # Most files have lists of one length, and can be read at once.
+        fields = []
+        for (name, length, kind), values in zip(properties, first, strict=False):
+            fields += [(f"{name} count", self._type(length))] * bool(length) + [
+                (name, self._type(kind), (len(values),))
+            ]
+        layout, self.at = np.dtype(fields), start
+        if count and start + count * layout.itemsize <= len(self.data):
+            rows = np.frombuffer(self.data, layout, count, start)
+            if all(
+                (rows[f"{name} count"] == rows[name].shape[1]).all()
+                for name, length, _ in properties
+                if length
+            ):
+                self.at += rows.nbytes
+                return {name: rows[name] for name, _, _ in properties}
+        ragged = [self._row(properties) for _ in range(count)]
+        return {name: [row[k] for row in ragged] for k, (name, _, _) in enumerate(properties)}
+
+    def _row(self, properties: list[_Property]) -> list[Array]:
+        return [
+            self._take(kind, int(self._take(length, 1)[0]) if length else 1) for _, length, kind in properties
+        ]
+
+    def _take(self, kind: str, count: int) -> Array:
+        if not 0 <= count * self._type(kind).itemsize <= len(self.data) - self.at:
+            raise InputError("it is truncated: it holds less than its header announces.")
+        values = np.frombuffer(self.data, self._type(kind), count, self.at)
+        self.at += values.nbytes
+        return values
+
+    def _type(self, kind: str | None) -> np.dtype:
+        return (
+            np.dtype(kind).newbyteorder("<" if self.order == "<" else ">") if self.order else np.dtype(float)
+        )

@@ -1,0 +1,141 @@
+"""VTK's own formats, by VTK's own readers. They run in a child process, since a bad file can crash them."""
+
+import re
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bsfem import limits
+from bsfem.arrays import Array
+from bsfem.errors import ComputationError, InputError, excerpt, log, required
+from bsfem.geometry.child import in_child
+from bsfem.geometry.formats.blocks import Block, Contents
+from bsfem.geometry.formats.tags import tagged
+
+READERS = {
+    ".vtu": ("IOXML", "vtkXMLUnstructuredGridReader"),
+    ".pvtu": ("IOXML", "vtkXMLPUnstructuredGridReader"),
+    ".vtp": ("IOXML", "vtkXMLPolyDataReader"),
+    ".pvtp": ("IOXML", "vtkXMLPPolyDataReader"),
+    ".vtk": ("IOLegacy", "vtkDataSetReader"),
+}
+_KINDS = {
+    "vertex": (0, 1, 2),
+    "line": (3, 21, 35, 68),
+    "triangle": (5, 22, 34, 69),
+    "polygon": (7,),
+    "quad": (8, 9, 23, 28, 70),
+    "tetra": (10, 24, 71),
+    "hexahedron": (11, 12, 25, 29, 72),
+    "wedge": (13, 26, 32, 73),
+    "pyramid": (14, 27),
+}
+_POLYLINE, _STRIP, _PIXEL, _VOXEL = 4, 6, 8, 11
+
+
+def read_vtk(path: Path) -> Contents:
+    _check_sizes(path)
+    try:
+        points, blocks, remarks = in_child(_read, path)
+    except ComputationError:
+        raise InputError("it is damaged, or too large for the memory: VTK's reader failed on it.") from None
+    for remark in remarks:
+        log.warning(f"{path.name}: VTK says: {remark}")
+    return points, blocks
+
+
+def _check_sizes(path: Path, is_piece: bool = False) -> int:
+    """A compressed file can announce far more than it seems to hold. Returns the count of its cells."""
+    if not path.is_file():
+        raise InputError(f"its piece {path.name} is missing.")
+    if path.stat().st_size > limits.MESH_BYTES:
+        raise InputError(f"{path.name} is larger than the limit of {limits.MESH_BYTES:,} bytes.")
+    head = (data := path.read_bytes()).partition(b"<AppendedData")[0]
+    if b"<VTKFile" in head[:2000] and b"</VTKFile>" not in data[-2000:]:
+        raise InputError(f"{path.name} is truncated: its last tag is missing.")
+
+    def count(names: bytes) -> list[int]:
+        return [int(number) for number in re.findall(names + rb"\s*=?\s*[\"']?\s*(\d{1,30})", head)]
+
+    nodes = sum(count(rb"(?:NumberOfPoints|\nPOINTS )"))
+    cells = sum(count(rb"(?:NumberOf(?:Cells|Polys|Strips|Lines|Verts)|\nCELLS |\nPOLYGONS )"))
+    for source in () if is_piece else re.findall(rb"<Piece[^>]*?Source\s*=\s*[\"']([^\"']*)", head):
+        cells += _check_sizes(path.parent / source.decode(errors="replace"), is_piece=True)
+    values = max([nodes, cells, *count(rb"NumberOfTuples")]) * max(count(rb"NumberOfComponents"), default=1)
+    if nodes > limits.NODES or cells > limits.CELLS or values > limits.ARRAY_VALUES:
+        raise InputError(
+            f"it announces {nodes:,} nodes, {cells:,} cells and an array of {values:,} values, past the "
+            f"limit of {limits.NODES:,} nodes, {limits.CELLS:,} cells or {limits.ARRAY_VALUES:,} values."
+        )
+    return cells
+
+
+def _read(path: Path) -> tuple[Array, list[Block], list[str]]:
+    required("vtkmodules")
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
+    from vtkmodules.vtkFiltersCore import vtkAppendFilter
+
+    vtkOutputWindow.SetInstance(window := vtkStringOutputWindow())
+    module, name = READERS[path.suffix.lower()]
+    reader = getattr(import_module(f"vtkmodules.vtk{module}"), name)()
+    reader.SetFileName(str(path))
+    if module == "IOLegacy":
+        reader.ReadAllScalarsOn()
+        reader.ReadAllFieldsOn()
+    reader.Update()
+    remarks = _remarks(window.GetOutput())
+    if (grid := reader.GetOutput()) is None or not grid.GetNumberOfCells():
+        raise InputError("it holds no cells. Is it truncated, or not a VTK file?")
+    if not grid.IsA("vtkUnstructuredGrid"):
+        (converter := vtkAppendFilter()).AddInputData(grid)
+        converter.Update()
+        grid = converter.GetOutput()
+
+    def arrays(data: Any) -> dict[str, Array]:
+        found = (data.GetArray(k) for k in range(data.GetNumberOfArrays()))
+        return {array.GetName() or "": np.array(vtk_to_numpy(array)) for array in found if array}
+
+    cells = grid.GetCells()
+    offsets, nodes = vtk_to_numpy(cells.GetOffsetsArray()), vtk_to_numpy(cells.GetConnectivityArray())
+    types = np.fromiter(map(grid.GetCellType, range(len(offsets) - 1)), int)
+    blocks = _blocks(types, offsets, nodes, arrays(grid.GetCellData()), arrays(grid.GetFieldData()))
+    return np.array(vtk_to_numpy(grid.GetPoints().GetData())), blocks, remarks
+
+
+def _remarks(output: str) -> list[str]:
+    """VTK's warnings. An error is raised, and so is a warning that data could not be read."""
+    remarks = []
+    for message in filter(None, map(str.strip, output.split("\n\n"))):
+        text = excerpt(
+            re.sub(r"^.*?\(0x[0-9a-fA-F]+\): |\s+", " ", message.partition("\n")[2] or message).strip(), 200
+        )
+        if message.startswith("ERROR") or re.search("Error reading|Cannot read", message):
+            raise InputError(f"it is truncated or damaged. VTK says: {text}")
+        remarks.append(text)
+    return remarks
+
+
+def _blocks(
+    types: Array, offsets: Array, nodes: Array, arrays: dict[str, Array], fields: dict[str, Array]
+) -> list[Block]:
+    counts, blocks = np.diff(offsets), []
+    is_own = arrays.get("vtkGhostType", np.zeros(len(types), int)) & 1 == 0  # not a copy from another piece
+    for number, count in np.unique(np.column_stack([types, counts]), axis=0).tolist():
+        rows = np.flatnonzero((types == number) & (counts == count) & is_own)
+        cells = nodes[offsets[rows, None] + np.arange(count)].astype(np.int64)
+        kind = next((kind for kind, numbers in _KINDS.items() if number in numbers), None)
+        if number in (_POLYLINE, _STRIP):
+            kind, width = ("line", 2) if number == _POLYLINE else ("triangle", 3)
+            cells = np.lib.stride_tricks.sliding_window_view(cells, width, axis=1).reshape(-1, width)
+            rows = np.repeat(rows, count - width + 1)
+        if number in (_PIXEL, _VOXEL):
+            cells = cells[:, [0, 1, 3, 2, 4, 5, 7, 6][:count]]
+        if kind is None:
+            raise InputError(
+                f"it holds cells of VTK's type {number}, which bsfem cannot split. Save it as tetrahedra."
+            )
+        blocks.append(tagged(kind, cells, {name: values[rows] for name, values in arrays.items()}, fields))
+    return blocks

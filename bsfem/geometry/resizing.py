@@ -1,0 +1,122 @@
+"""Remeshing to a size with MMG, which keeps the borders between marked parts. It runs in a child process."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib.metadata import PackageNotFoundError, version
+
+import numpy as np
+
+from bsfem.arrays import Array
+from bsfem.errors import InputError, log, required
+from bsfem.geometry import closed, mesher
+from bsfem.geometry.cache import cached, digest
+from bsfem.geometry.child import in_child
+from bsfem.geometry.simplex import Mesh
+
+MANY_TRIANGLES = 10_000  # a surface with more is remeshed unless a size says otherwise
+DEFAULT_TRIANGLES = 3000
+MOST_LOSS = 0.15  # of the volume, before it is restored
+
+
+def mmg_version() -> str | None:
+    try:
+        return version("mmgpy")
+    except PackageNotFoundError:
+        return None
+
+
+def wanted_size(surface: Mesh, size: float | None) -> float | None:
+    """The size to remesh a surface to, or None if its triangles are to be kept."""
+    area = surface.measures().sum()
+    if not size:
+        is_dense = len(surface.cells) > MANY_TRIANGLES and mmg_version()
+        return float(f"{(area / DEFAULT_TRIANGLES / 0.433) ** 0.5:.2g}") if is_dense else None
+    return None if 0.5 < size / (area / len(surface.cells) / 0.433) ** 0.5 < 1.5 else size
+
+
+def resized(surface: Mesh, labels: Array, size: float) -> tuple[Mesh, Array]:
+    """A surface with the same volume, and edges of `size` where it is flat enough; and its labels."""
+    surface, area = closed.outward(surface), surface.measures().sum()
+    mesher.check_size(8 * area / size**2, 3, 1)
+    doing = f"remeshing {len(surface.cells):,} triangles to the size {size:g}"
+    recipe = mmg_version(), digest(surface.points, surface.cells, labels), size
+    points, cells, labels = cached(
+        "surface", recipe, lambda: in_child(_remesh, surface, labels, size, doing=doing)
+    )
+    result = Mesh(points, cells, 2)
+    log.warning(
+        f"the surface was remeshed from {len(surface.cells):,} triangles to {len(cells):,}, for the size "
+        f"{size:g}. That changed its area by {result.measures().sum() / area - 1:+.2%}, and kept its volume."
+    )
+    return result, labels
+
+
+def with_volumes(points: Array, walls: Sequence[Array], volumes: Array, movable: Array) -> Array:
+    """Points moved along the normals, until each wall of outward facets encloses its volume.
+
+    Straight facets cut corners, and would lose some. `movable` says which coordinates may change.
+    """
+    d = walls[0].shape[1]
+    for _ in range(3):
+        found, slopes = np.zeros(len(walls)), np.zeros((len(walls), *points.shape))
+        for k, wall in enumerate(walls):
+            corners = points[wall]
+            edges = corners[:, 1:] - corners[:, :1]
+            normals = np.cross(edges[:, 0], edges[:, 1] / 2 if d == 3 else [0, 0, 1])
+            found[k] = np.vecdot(corners[:, 0], normals).sum() / d
+            np.add.at(slopes[k], wall, normals[:, None] / d)
+        moves = slopes * movable / np.maximum(np.linalg.norm(slopes, axis=2).max(axis=0), 1e-300)[:, None]
+        depths = np.linalg.lstsq(np.tensordot(slopes, moves, ((1, 2), (1, 2))), volumes - found)[0]
+        points = points + np.tensordot(depths, moves, 1)
+    return points
+
+
+def _remesh(surface: Mesh, labels: Array, size: float) -> list[Array]:
+    centre, unit = surface.points.mean(axis=0), np.ptp(surface.points, axis=0).max()
+    surface, size = replace(surface, points=(surface.points - centre) / unit), size / unit
+    volume, mesh = closed.enclosed(surface), required("mmgpy").MmgMeshS()
+    # The creases of a drawn shape are kept. Those of a staircase are everywhere, and are no features.
+    is_rough = _creased_share(surface) > 0.1 and len(surface.cells) > 500
+    edge, options = np.median(surface.edge_lengths()), {"angle": 0} if is_rough else {}
+    mesh.set_mesh_size(vertices=len(surface.points), triangles=len(surface.cells))
+    mesh.set_vertices(
+        _smoothed(surface, _is_main(surface, labels)) if is_rough and size > edge else surface.points
+    )
+    mesh.set_triangles(surface.cells.astype(np.int32), labels.astype(np.int32) + 1)
+    distance = max(0.02 * volume / surface.measures().sum(), 0.08 * size, 0.3 * min(edge, size) * is_rough)
+    mesh.remesh(hmax=1.3 * size, hmin=size / 5, hausd=distance, hgrad=1.5, verbose=-1, **options)
+    cells, labels = mesh.get_triangles_with_refs()
+    result = closed.outward(Mesh(np.array(mesh.get_vertices()), cells.astype(np.int64), 2))
+    if abs(closed.enclosed(result) / volume - 1) > MOST_LOSS:
+        raise InputError(
+            "geometry.size: triangles of this size cannot follow the surface. Choose a smaller one."
+        )
+    points = with_volumes(result.points, [result.cells], np.array([volume]), _is_main(result, labels))
+    return [centre + unit * points, result.cells, labels - 1]
+
+
+def _is_main(surface: Mesh, labels: Array) -> Array:
+    """As a column, the points that may move. A cap, or any other marked part, stays flat if it was."""
+    areas = np.bincount(labels, surface.measures())
+    return ~np.isin(np.arange(len(surface.points)), surface.cells[labels != areas.argmax()])[:, None]
+
+
+def _smoothed(surface: Mesh, movable: Array) -> Array:
+    """The points after Taubin's filter, which takes out what is a few edges wide and does not shrink."""
+    from scipy.sparse import csr_array
+
+    points, edges = surface.points, surface.facets()[0]
+    neighbours = csr_array(
+        (1 / np.bincount(edges[:, 0])[edges[:, 0]], tuple(edges.T)), shape=(len(points),) * 2
+    )
+    for factor in (0.6, -0.62) * 30:
+        points = points + factor * movable * (neighbours @ points - points)
+    return points
+
+
+def _creased_share(surface: Mesh) -> float:
+    """Of the edges, those at which the surface turns by more than about 30 degrees."""
+    corners, (_, distinct, _) = surface.points[surface.cells], surface.facets()
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    normals = np.repeat(normals / np.linalg.norm(normals, axis=1, keepdims=True), 3, axis=0)
+    return float(np.mean(np.linalg.norm([np.bincount(distinct, part) for part in normals.T], axis=0) < 1.93))
