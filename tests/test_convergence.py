@@ -54,7 +54,7 @@ def l2_error(space, values, exact):
 
 
 @pytest.mark.dolfinx
-@pytest.mark.parametrize(("degree", "sizes"), [(1, (0.2, 0.1)), (2, (0.32, 0.18)), (3, (0.4, 0.24))])
+@pytest.mark.parametrize(("degree", "sizes"), [(1, (0.2, 0.1)), (2, (0.32, 0.18)), (3, (0.24, 0.17))])
 def test_order_in_space(degree, sizes):
     exact = 1 + sympy.sin(2 * X + Y) * sympy.cos(Z) / 2, 1 + sympy.cos(2 * Z + X) * Y / 2
     errors, widths = [], []

@@ -44,6 +44,7 @@ class Solvers:
         self._may_fall_back = method == "auto" and self._size < DIRECT_UP_TO and not _overridden()
         self.description = ""
         self.setups = self.solves = self.iterations = 0
+        self._spares: list[Any] = []  # direct solvers that are done with, for their analysis of the pattern
 
     @property
     def capacity(self) -> int:
@@ -98,9 +99,11 @@ class Solvers:
         return "solver.method = 'direct'" if self.iterative else "checking that no rate is absurdly large"
 
     def krylov(self, matrix: Any) -> Any:
-        """PETSc's solver for a matrix, set up."""
-        ksp = PETSc.KSP().create(self.system.comm)
-        ksp.setOperators(matrix)
+        """PETSc's solver for a matrix, set up. It takes the matrix over."""
+        if (ksp := self._spare_for(matrix)) is None:
+            ksp = PETSc.KSP().create(self.system.comm)
+            ksp.setOperators(matrix)
+        matrix.destroy()
         ksp.setTolerances(
             rtol=self.tolerance, atol=1e-300, divtol=1e30, max_it=200 if self.iterative else 10_000
         )
@@ -122,6 +125,29 @@ class Solvers:
         self.setups += 1
         self.description = f"{ksp.getType()} with {ksp.pc.getType()}"
         return ksp
+
+    def retire(self, ksp: Any) -> None:
+        self._spares += [ksp]
+        self.release(min(2, self.capacity) * (ksp.getType() == "preonly"))
+
+    def release(self, kept: int = 0) -> None:
+        """Free the memory now: in parallel, petsc4py puts off what the garbage collector hands it."""
+        while len(self._spares) > kept:
+            self._spares.pop(0).destroy()
+        PETSc.garbage_cleanup(self.system.comm)
+
+    def _spare_for(self, matrix: Any) -> Any:
+        """A spare solver with this matrix's values put in. It saves a third to a half of a factorisation."""
+        for ksp in () if self.iterative else self._spares:
+            own = ksp.getOperators()[0]
+            pairs = zip(own.getValuesCSR()[:2], matrix.getValuesCSR()[:2], strict=True)
+            if not self.system.largest([not all(np.array_equal(*pair) for pair in pairs)])[0]:
+                matrix.copy(own, PETSc.Mat.Structure.SAME)
+                ksp.setOperators(own)
+                self._spares.remove(ksp)
+                return ksp
+        self.release(min(2, self.capacity - 1))
+        return None
 
     def rate(self, y: Array, t: float, guess: Array | None = None) -> Array:
         """dy/dt. A guess saves work, and gives the rates of the fixed values, which are otherwise 0."""
@@ -202,7 +228,7 @@ class Solver:
         if weights is not None:
             self._b.array[:] = weights
             matrix.diagonalScale(self._b)
-        self.matrix, self.maker, self.ksp = matrix, maker, maker.krylov(matrix)
+        self.maker, self.ksp = maker, maker.krylov(matrix)
         if weights is not None:  # A small species' rows may now outweigh those of the large ones.
             self.ksp.rtol /= 30
         self._averaged, self._columns = list(columns), np.array(list(columns.values()))
@@ -227,7 +253,7 @@ class Solver:
         if self.ksp.getType() == "preonly":
             return np.zeros(len(system.names))
         product = self._b.duplicate()
-        self.matrix.mult(self._x, product)
+        self.ksp.getOperators()[0].mult(self._x, product)
         residual = (product.array_r - self._b.array_r) / self._weights
         product.destroy()
         if self._averaged:
@@ -247,17 +273,17 @@ class Solver:
         if (code := self.ksp.getConvergedReason()) >= 0:
             return np.array(self._x.array_r)
         if self.maker.fall_back():
+            matrix = self.ksp.getOperators()[0]
             self.ksp.destroy()
-            self.ksp = self.maker.krylov(self.matrix)
+            self.ksp = self.maker.krylov(matrix)
             return self._sparse_solve(right_side)
         reasons = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
         raise Diverged(f"the linear solve diverged ({reasons.get(code, code)})")
 
     def close(self) -> None:
-        """Free the memory now: in parallel, petsc4py puts off what the garbage collector hands it."""
-        for part in (self.ksp, self.matrix, self._x, self._b):
-            part.destroy()
-        PETSc.garbage_cleanup(self.maker.system.comm)
+        self._x.destroy()
+        self._b.destroy()
+        self.maker.retire(self.ksp)
 
 
 def _overridden() -> bool:

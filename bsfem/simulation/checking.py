@@ -22,6 +22,7 @@ FALLEN = 3  # before the end, a species that has fallen is held to this many tim
 GONE = 1e-3  # of a species' greatest size so far: the least that its errors are relative to
 UNSEEN = 2.5  # at a singular edge, polynomials of one degree more show less than half of the error
 SLACK = 1.6  # times its target: an error that is left alone while others are mended
+SLIGHT = 1e-4  # of a species' rms: an initial defect that is not worth a solve
 TINY = 1e-300
 
 
@@ -78,7 +79,9 @@ class Checker:
         fading = np.maximum(1 / t, pace)
         now = Snapshot(t, self._whole(state.y), self._whole(rate), means, system.pointwise.leasts, fading)
         coefficients, growths = self._estimator.residuals.surplus(now) if self.anatomy else (means, means)
-        missed = None if defect is None or not system.sizes(defect).any() else self._missed(state, defect)
+        missed = None
+        if defect is not None and np.any(system.sizes(system.as_right_side(defect))[0] > SLIGHT * rms):
+            missed = self._missed(state, defect)
         carried, at_ends = None, np.zeros((2, len(means)))
         if deep:
             rate_of_shapes = np.max(motions / np.maximum(spreads, 0.1 * rms + TINY))

@@ -85,6 +85,7 @@ class Course:
         self.stage.stepper.close()
         if self.state.steps > self.ledger.steps:
             self._enter(self.state)
+        self.stage.solvers.release()
         self.ledger.warn(self.case, self.stage.system.count)
 
     @property

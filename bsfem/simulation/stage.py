@@ -75,6 +75,7 @@ class Stage:
         if not self.comm.bcast(found is not None):
             return None
         self.stepper.close()
+        self.solvers.release()
         stage = Stage(self.case, found and found[0], self.comm, found[1] if found else Origin())
         stage.solvers.take_over(self.solvers)
         return stage

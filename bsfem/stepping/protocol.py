@@ -85,6 +85,9 @@ class Solvers(Protocol):
     def remedy(self) -> str:
         """What a user can try when a solve fails."""
 
+    def release(self) -> None:
+        """Free what closed solvers have left for later ones."""
+
     def implicit(
         self, shift: float, y: Array, t: float, split: bool = False, sizes: Array | None = None
     ) -> Solver:

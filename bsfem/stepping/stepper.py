@@ -12,6 +12,7 @@ from bsfem.stepping.schemes import Scheme
 from bsfem.stepping.state import State
 from bsfem.stepping.totals import Totals
 
+REACH = 8  # times the step: a solver for a size beyond that is unlikely to be wanted again
 REWEIGH = 100  # the factor by which a species may grow or fade before an iterative solver is made anew
 
 
@@ -96,6 +97,8 @@ class Stepper:
             if np.any((sizes > REWEIGH * self._weighed) | (self._weighed > REWEIGH * sizes)):
                 self.close()
         if key not in self._held:
+            for far in [other for other in self._held if not 1 / REACH <= other[0] / h <= REACH]:
+                self._held.pop(far)[0].close()
             while len(self._held) >= self.solvers.capacity:
                 self._held.pop(next(iter(self._held)))[0].close()
             shift, anchor = 1 / (float(h) * self.scheme.tableau.gamma[0][0]), anchor or self._origin
