@@ -36,7 +36,7 @@ def probe(changes: dict[str, Any]) -> None:
     from petsc4py import PETSc
 
     system = simulation.system
-    for state in simulation:
+    for state in simulation.course.stage.steps(simulation.state):  # without the checks of the mesh
         if state.steps == 1:
             PETSc.Log.begin()
             system.stiffness, system.load = Stopwatch(system.stiffness), Stopwatch(system.load)
@@ -51,7 +51,7 @@ def probe(changes: dict[str, Any]) -> None:
         "petsc": in_petsc / (end - start),
         "iterations": (simulation.solvers.iterations - iterations) / (STEPS - 1),
         "memory": simulation.comm.allreduce(peak_memory()),
-        "std": simulation.statistics()["u"]["std"],
+        "std": simulation.course.stage.measures.statistics(state.y, state.rate)["u"]["std"],
     }
     if simulation.comm.rank == 0:
         print(json.dumps(report))

@@ -4,12 +4,30 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import strategies as st
 
 import bsfem
 
 COARSE = {"geometry.size": 0.7, "geometry.degree": 2}
 DISK = {"geometry.shape": "disk", "geometry.size": 0.4, "geometry.degree": 2}
 DISKS = {"geometry.shape": "disk", "compartments.nucleus.shape": "disk"}
+# Text for the parsers of equations and of units.
+PIECES = [
+    *"+-*/^()<>=.0129 ²⁻·→⇌∅µ_,[]'",
+    "->",
+    "<->",
+    "A",
+    "B",
+    "um",
+    "s",
+    "uM",
+    "mol",
+    "1e9",
+    "99",
+    "x",
+    "not",
+]
+TEXTS = st.one_of(st.lists(st.sampled_from(PIECES), max_size=12).map("".join), st.text(max_size=1200))
 
 
 def example(name, changes=None):

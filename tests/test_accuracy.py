@@ -91,6 +91,23 @@ def test_a_spot_has_its_amount_and_no_negative_value(centre, exponent, is_step, 
     assert fed["integral"] == pytest.approx(0.1 * math.pi * radius**2, rel=2e-3)
 
 
+@pytest.mark.parametrize(("shape", "depth"), [("ball", 0.01), ("disk", 0.001)])
+def test_a_thin_layer_gets_flat_cells(shape, depth):
+    case = on_disk({"shape": shape}, end=1, reaction=f"-U/{depth}^2", fixed=1).set({"output.every": 1})
+    summary = bsfem.run(case)
+    dimension = summary["mesh"]["dimension"]
+    assert summary["species"]["U"]["mean"] == pytest.approx(
+        dimension * depth * (1 - depth * (dimension - 1) / 2), rel=0.01
+    )
+    assert (summary["solver"]["unknowns"] < 12_000, summary["warnings"]) == (True, [])
+
+
+def test_a_jump_that_nothing_smooths_is_left_alone():
+    summary = bsfem.run(on_disk(diffusion=0, initial="x > 0", reaction="-U", end=1))
+    assert summary["species"]["U"]["mean"] == pytest.approx(0.5 / math.e, rel=2e-3)
+    assert summary["accuracy"]["refinements"] == 0
+
+
 def test_a_coarse_mesh_of_the_users_gets_advice_that_works():
     case = on_disk({"size": 0.5, "degree": 2}, end=1, reaction="-36*U", flux=1).set({"output.every": 1})
     for _ in range(3):

@@ -119,7 +119,7 @@ def test_a_kymograph_shows_the_field_along_the_cell(geometry, initial, expected,
 
 
 def test_histories_come_from_the_steps_and_carry_units():
-    summary = bsfem.run(example("floor", {"output.every": 0.5}), "run")
+    summary = bsfem.run(example("floor", {"output.every": 0.5, "time.tolerance": 0.03}), "run")
     axes = bsfem.figure("run", "history").axes[0]
     assert len(axes.lines[0].get_xdata()) == summary["steps"] + 1
     assert (axes.get_xlabel(), axes.get_legend().get_texts()[0].get_text()) == ("time (s)", "A (µM)")

@@ -38,7 +38,8 @@ def test_adaptive_steps_resume_to_the_tolerance():
     assert_same("run", "whole", 1e-5)
 
 
-def test_twenty_kills():
+@pytest.mark.parametrize("count", [8, pytest.param(20, marks=pytest.mark.slow)])
+def test_kills(count):
     """The first comes while a form is being compiled into an empty cache; the rest at seeded moments."""
     case = small(
         {"time.end": 1e4, "output.every": 0.1, "output.checkpoint": 0.004, "geometry.degree": 1}, DISK
@@ -48,7 +49,7 @@ def test_twenty_kills():
     wait_for(lambda: any(Path("cache/bsfem/forms").glob("*/*.c")), process)
     kill(process)
     assert not any(Path("cache/bsfem/forms").glob("*/*.cached"))
-    for delay in np.random.default_rng(0).uniform(0, 0.06, 19):
+    for delay in np.random.default_rng(0).uniform(0, 0.06, count - 1):
         stamp = Path("run/summary.json").stat().st_mtime_ns
         process = start(*BSFEM, "resume", "run", **cache)
         wait_for(lambda stamp=stamp: Path("run/summary.json").stat().st_mtime_ns != stamp, process)

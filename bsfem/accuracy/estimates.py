@@ -36,7 +36,8 @@ class Sizes:
 class Estimator:
     """For one model on one mesh. Each method gives groups of shares; a group's `total` is one estimate."""
 
-    def __init__(self, model: Model, anatomy: Anatomy, geometry: Geometry) -> None:
+    def __init__(self, model: Model, anatomy: Anatomy, geometry: Geometry, is_linear: bool) -> None:
+        self._is_linear = is_linear
         self.model, self.anatomy, self.residuals = model, anatomy, Residuals(model, anatomy)
         self.wall_error, self.walls = _wall_errors(anatomy, geometry)
         self._fixed = np.zeros((len(model.species), len(anatomy.mesh.points)), dtype=bool)
@@ -64,7 +65,10 @@ class Estimator:
         for i, species in enumerate(self.model.species):
             if not species.mixed:
                 result[i] += self._of_surplus(i, now, coefficients[i], sizes, at_ends[:, i])
-                if missed and missed[0][i].any():
+                # What does not move keeps its jumps. They are smeared, but linear terms keep the amounts.
+                if self._is_linear and self.model.numeric(species.diffusion) == 0 and not species.velocity:
+                    del result[i][1:]
+                elif missed and missed[0][i].any():
                     result[i].append(self._of_defect(i, missed[0][i], missed[1][i] / sizes.peaks[i]))
         for i, piece, shape in self._moving:
             result[i].append(self._of_moving_data(piece, shape.xreplace({TIME: exact(now.t)})))

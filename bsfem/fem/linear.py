@@ -1,8 +1,5 @@
 """Linear solves, direct or iterative. Options in PETSC_OPTIONS override the choices made here."""
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -13,6 +10,7 @@ from petsc4py import PETSc
 from bsfem import signals
 from bsfem.arrays import Array
 from bsfem.errors import ComputationError, InputError, OutOfMemory, log
+from bsfem.fem import options
 from bsfem.fem.multigrid import prolongations
 from bsfem.fem.system import System
 from bsfem.parallel import shared_by_all
@@ -40,9 +38,9 @@ class Solvers:
         sharing = max(1, *(sum(piece in layout.home(s) for s in species) for piece in layout.cell))
         self._size = system.count * sharing**0.5 / (1 if system.domain.dimension == 3 else FLAT_RATIO)
         self.iterative = method == "iterative" or (method == "auto" and self._size > ITERATIVE_FROM)
-        _mention_options_files()
-        self._may_fall_back = method == "auto" and self._size < DIRECT_UP_TO and not _overridden()
-        self.description = ""
+        options.mention_options_files()
+        self._may_fall_back = method == "auto" and self._size < DIRECT_UP_TO and not options.overridden()
+        self.description, self._is_quiet = "", False
         self.setups = self.solves = self.iterations = 0
         self._spares: list[Any] = []  # direct solvers that are done with, for their analysis of the pattern
 
@@ -66,7 +64,7 @@ class Solvers:
         if self.iterative:
             self._prolongations  # noqa: B018 (made once, for both)
         other = copy(self)
-        other.tolerance, other._may_fall_back = 1e-2, False
+        other.tolerance, other._is_quiet = 1e-2, True
         return other
 
     def _weights(self, sizes: Array | None) -> Array | None:
@@ -80,7 +78,8 @@ class Solvers:
         """After an iterative solve has failed: whether solves are direct from now on."""
         if not (self.iterative and self._may_fall_back):
             return False
-        log.warning("the iterative solver did not converge on this model; going on with a direct one.")
+        if not self._is_quiet:
+            log.warning("the iterative solver did not converge on this model; going on with a direct one.")
         self.iterative = False
         return True
 
@@ -94,7 +93,7 @@ class Solvers:
     @property
     def remedy(self) -> str:
         """What to try when a solve fails."""
-        if _overridden():
+        if options.overridden():
             return "other PETSC_OPTIONS, or none"
         return "solver.method = 'direct'" if self.iterative else "checking that no rate is absurdly large"
 
@@ -108,8 +107,8 @@ class Solvers:
             rtol=self.tolerance, atol=1e-300, divtol=1e30, max_it=200 if self.iterative else 10_000
         )
         try:
-            with _defaults(
-                self._multigrid(ksp) if self.iterative else _mumps("", self.system.domain.dimension)
+            with options.defaults(
+                self._multigrid(ksp) if self.iterative else options.mumps("", self.system.domain.dimension)
             ):
                 self._set_up(ksp)
         except PETSc.Error as error:
@@ -119,7 +118,7 @@ class Solvers:
                 raise self.out_of_memory() from None
             cause = str(error).strip().splitlines()[-1].split("] ")[-1]
             raise InputError(f"PETSc could not set up its solver: {cause}. Check PETSC_OPTIONS.") from None
-        if _ran_out_of_memory(ksp):
+        if options.ran_out_of_memory(ksp):
             ksp.destroy()
             raise self.out_of_memory()
         self.setups += 1
@@ -188,13 +187,13 @@ class Solvers:
             ksp.setUp()
 
     def _multigrid(self, ksp: Any) -> dict[str, Any]:
-        options: dict[str, Any] = {
+        chosen: dict[str, Any] = {
             "ksp_type": "fgmres",  # applies the preconditioner once for each iteration, and no more
             "ksp_guess_type": "fischer",
             "ksp_guess_fischer_model": "1,20",
         }
         if PETSc.Options().getString("pc_type", "mg") != "mg":
-            return options | {"ksp_max_it": 10_000}
+            return chosen | {"ksp_max_it": 10_000}
         ksp.pc.setType("mg")
         ksp.pc.setMGLevels(len(self._prolongations) + 1)
         for level, matrix in enumerate(reversed(self._prolongations), 1):
@@ -206,8 +205,8 @@ class Solvers:
             "ksp_max_it": 1,
             "pc_type": "asm" if ksp.comm.size > 1 else "ilu",
         }
-        options |= {f"mg_levels_{key}": value for key, value in smoother.items()}
-        return options | {"pc_mg_galerkin": "both"} | _mumps("mg_coarse_", self.system.domain.dimension)
+        chosen |= {f"mg_levels_{key}": value for key, value in smoother.items()}
+        return chosen | {"pc_mg_galerkin": "both"} | options.mumps("mg_coarse_", self.system.domain.dimension)
 
     @cached_property
     def _prolongations(self) -> list[Any]:
@@ -284,52 +283,3 @@ class Solver:
         self._x.destroy()
         self._b.destroy()
         self.maker.retire(self.ksp)
-
-
-def _overridden() -> bool:
-    return any(PETSc.Options().hasName(key) for key in ("ksp_type", "pc_type", "ksp_max_it"))
-
-
-def _mention_options_files() -> None:
-    """`parallel.world` starts PETSc without these files, but the calling program may have been first."""
-    for path in map(os.path.expanduser, ("petscrc", ".petscrc", "~/.petscrc")):
-        if os.path.isfile(path):
-            log.warning(
-                f"{path} is ignored. To pass its options to the solver, set PETSC_OPTIONS."
-                if PETSc.Options().hasName("skip_petscrc")
-                else f"PETSc was started before bsfem and has read {path}, which may change the solver."
-            )
-
-
-def _ran_out_of_memory(ksp: Any) -> bool:
-    """Whether a factorisation did. MUMPS tells every rank, and PETSc raises nothing."""
-    pc = ksp.pc.getMGCoarseSolve().pc if ksp.pc.getType() == "mg" else ksp.pc
-    if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
-        return False
-    return pc.getFactorMatrix().getMumpsInfog(1) in (-5, -7, -13, -19)  # allocation, or the cap of ICNTL(23)
-
-
-def _mumps(prefix: str, dimension: int) -> dict[str, Any]:
-    options = {"ksp_type": "preonly", "pc_type": "lu"}
-    if PETSc.Options(prefix).getString("pc_type", "lu") in ("lu", "cholesky"):
-        # METIS's ordering repays its cost only in 3D. The extra workspace is for pivoting.
-        options |= {
-            "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_7": "5" if dimension == 3 else "2",
-            "mat_mumps_icntl_14": "50",
-        }
-    return {prefix + key: value for key, value in options.items()}
-
-
-@contextmanager
-def _defaults(options: dict[str, Any]) -> Iterator[None]:
-    """Put our options in PETSc's database for a while, where the user has not set them."""
-    database = PETSc.Options()
-    ours = [key for key in options if not database.hasName(key)]
-    for key in ours:
-        database[key] = options[key]
-    try:
-        yield
-    finally:
-        for key in ours:
-            del database[key]

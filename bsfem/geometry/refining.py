@@ -27,14 +27,19 @@ def refined(
     """
     steps: list[Interpolation] = []
     while len(edges := _too_long(anatomy.mesh, sizes)):
-        parts = split(anatomy.mesh, edges)
-        mesh, prolongation = _children(anatomy.mesh, parts)
-        if len(mesh.points) > most_nodes:
+        finer, interpolation, parts = halved(anatomy, edges)
+        if len(finer.mesh.points) > most_nodes:
             break
-        anatomy = Anatomy(mesh, anatomy.layout, _inherited(anatomy.pieces, parts, -1))
-        anatomy, sizes = _onto_walls(anatomy, geometry), _inherited(sizes, parts, np.inf)
-        steps.append(prolongation)
+        anatomy, sizes = _onto_walls(finer, geometry), _inherited(sizes, parts, np.inf)
+        steps.append(interpolation)
     return anatomy, steps
+
+
+def halved(anatomy: Anatomy, edges: Array) -> tuple[Anatomy, Interpolation, Split]:
+    """With just these edges cut."""
+    parts = split(anatomy.mesh, edges)
+    mesh, interpolation = _children(anatomy.mesh, parts)
+    return Anatomy(mesh, anatomy.layout, _inherited(anatomy.pieces, parts, -1)), interpolation, parts
 
 
 def measure_table(mesh: Mesh) -> Array:

@@ -1,19 +1,24 @@
-"""Meshing a built-in solid afresh, with small cells where they are wished.
+"""Meshing a built-in shape afresh: with small cells where they are wished, or flat ones at its wall.
 
 Halving edges over several levels takes about three times the cells that Gmsh needs for the same sizes.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from bsfem.arrays import Array
+from bsfem.errors import InputError
 from bsfem.geometry import curved
 from bsfem.geometry.anatomy import Anatomy, marked
 from bsfem.geometry.description import Geometry
 from bsfem.geometry.groups import box_faces
+from bsfem.geometry.repair import turned
 from bsfem.geometry.shapes import SHAPES
-from bsfem.geometry.simplex import SIDES, Mesh
+from bsfem.geometry.simplex import SIDES, Mesh, barycentric, basis, lattice, unique_rows
 from bsfem.geometry.solids import is_flat, shape_mesh, spot_sizes
 
+THINNER = 2.5  # cubic cells then follow an exponential to about 0.5%
 VOLUME, AREA = 0.3, 0.43  # of Gmsh's tetrahedra and triangles of size 1, where sizes grow fast
 
 
@@ -38,3 +43,50 @@ def remeshed(mesh: Mesh, measures: Array, geometry: Geometry, spots: Array) -> t
     )
     faces = [] if SHAPES[geometry.shape].round else box_faces(new)
     return marked(new, membranes=geometry.membranes, groups=faces), spots
+
+
+def can_coat(geometry: Geometry) -> bool:
+    return bool(geometry.shape and SHAPES[geometry.shape].round and not geometry.bodies)
+
+
+def coated(mesh: Mesh, geometry: Geometry) -> Anatomy:
+    """A round shape's mesh shrunk toward its core, under a new layer that is thinner than the last.
+
+    Each layer costs the same, whereas halving the edges that leave a wall doubles their number each time.
+    """
+    assert geometry.shape
+    shape, d, degree = SHAPES[geometry.shape], mesh.dimension, mesh.degree
+    core, (nodes, distinct, counts) = shape.core(*shape.half_widths(**geometry.lengths)), mesh.facets()
+
+    def shrunk(points: Array, share: Array | float) -> Array:
+        axis = np.clip(points, [0, 0, -core], [0, 0, core])
+        return axis + share * (points - axis)
+
+    rows = np.flatnonzero(counts[distinct] == 1)
+    facets, cells = (
+        Mesh(mesh.points, nodes[rows], d - 1, degree),
+        replace(mesh, cells=mesh.cells[rows // (d + 1)]),
+    )
+    depth = np.median(d * cells.measures() / facets.measures()) / shape.width(geometry.lengths) / THINNER
+    # A prism over a facet is cut from its corners in rising order, so that neighbours agree.
+    order = np.argsort(facets.corners, axis=1)
+    corners, points = [mesh.corners], [shrunk(mesh.points, 1 - depth)[mesh.cells]]
+    for k in range(d):
+        local, is_outer = order[:, [*range(k + 1), *range(k, d)]], np.arange(d + 1) > k
+        own = np.take_along_axis(facets.corners, local, axis=1)
+        on_facet = barycentric(d, degree) @ np.eye(d)[local]
+        on_wall = (
+            basis(degree, on_facet.reshape(-1, d)).reshape(*on_facet.shape[:2], -1)
+            @ mesh.points[facets.cells]
+        )
+        corners.append(own + len(mesh.points) * is_outer)
+        points.append(shrunk(on_wall, 1 - depth * (barycentric(d, degree) @ ~is_outer)[:, None]))
+    keys = np.sort(np.vstack(corners)[:, lattice(d, degree)], axis=2)
+    first, inverse, _ = unique_rows(keys.reshape(-1, degree))
+    new = Mesh(np.vstack(points).reshape(-1, 3)[first], inverse.reshape(keys.shape[:2]), d, degree)
+    # A thin curved cell can have corners that are inside out, so its middle decides.
+    inverted = curved.densities(new.points[new.cells], degree, np.full((1, d + 1), 1 / (d + 1)))[:, 0] < 0
+    new = turned(new, inverted)
+    if curved.folded(new).any():
+        raise InputError("a layer of flat cells folds over on this shape.")
+    return marked(new, membranes=geometry.membranes)

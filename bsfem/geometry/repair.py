@@ -103,10 +103,14 @@ def oriented(mesh: Mesh) -> tuple[Mesh, int]:
     d = mesh.dimension
     edges = mesh.points[mesh.corners[:, 1:], :d] - mesh.points[mesh.corners[:, :1], :d]
     inverted = np.linalg.det(edges) < 0
+    return turned(mesh, inverted), int(inverted.sum())
+
+
+def turned(mesh: Mesh, chosen: Array) -> Mesh:
+    """With the chosen cells mirrored."""
+    d = mesh.dimension
     mirror = node_order(barycentric(d, mesh.degree)[:, [0, *range(2, d + 1)]], mesh.degree)
-    return replace(mesh, cells=np.where(inverted[:, None], mesh.cells[:, mirror], mesh.cells)), int(
-        inverted.sum()
-    )
+    return replace(mesh, cells=np.where(chosen[:, None], mesh.cells[:, mirror], mesh.cells))
 
 
 def _without_flat_cells(mesh: Mesh) -> Mesh:

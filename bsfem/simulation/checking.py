@@ -1,5 +1,6 @@
 """Estimating the error that the mesh causes in a state, and what mesh would do better."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -7,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bsfem.accuracy.estimates import Estimator, Sizes
+from bsfem.accuracy.layers import layer_edges
 from bsfem.accuracy.residuals import Snapshot
 from bsfem.accuracy.wishes import Share, total, wished_measures
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.errors import ComputationError, OutOfMemory, log
+from bsfem.model.species import BULK
 from bsfem.simulation.saving import on_homes, on_whole_mesh
 from bsfem.stepping.state import State
 
@@ -20,7 +23,7 @@ if TYPE_CHECKING:
 
 FALLEN = 3  # before the end, a species that has fallen is held to this many times its present size
 GONE = 1e-3  # of a species' greatest size so far: the least that its errors are relative to
-UNSEEN = 2.5  # at a singular edge, polynomials of one degree more show less than half of the error
+UNSEEN = 3  # at a singular edge, polynomials of one degree more show only two fifths of the error
 SLACK = 1.6  # times its target: an error that is left alone while others are mended
 SLIGHT = 1e-4  # of a species' rms: an initial defect that is not worth a solve
 TINY = 1e-300
@@ -28,7 +31,7 @@ TINY = 1e-300
 
 @dataclass(frozen=True)
 class Finding:
-    """Errors by species, relative to `scales`. All ranks have the numbers, and rank 0 the shares too."""
+    """Errors by species, relative to `scales`. All ranks have the numbers, and rank 0 the rest too."""
 
     t: float
     local: Array
@@ -40,6 +43,7 @@ class Finding:
     promoting: Array  # whether the species promotes itself, so that an early error grows with it
     wall: float  # what the walls' shapes add to all
     shares: dict[int, list[list[Share]]] = field(repr=False)
+    fields: Sequence[Array] = field(repr=False)
 
     @property
     def own(self) -> Array:
@@ -99,7 +103,9 @@ class Checker:
         local, promoting, wall = system.comm.bcast(facts)
         undershoots = np.maximum(now.leasts - lowest, 0) / scales
         rising = self._products(state.y, rate) > 0
-        return Finding(t, local, carried, undershoots, scales, tops, rising, promoting, wall, groups)
+        return Finding(
+            t, local, carried, undershoots, scales, tops, rising, promoting, wall, groups, now.fields
+        )
 
     def wishes(self, finding: Finding, later: Array, target: float, stalled: bool) -> Array:
         """On rank 0, the measures of the cells that would bring the errors to the target.
@@ -121,10 +127,18 @@ class Checker:
         demands = [(shares, goal) for shares, goal in demands if total(shares) > SLACK * goal]
         return wished_measures(self.anatomy, demands, self._estimator.walls, target)
 
+    def layers(self, finding: Finding, later: Array, measures: Array) -> Array:
+        """On rank 0, the edges whose halving would resolve the boundary layers of the species at fault."""
+        assert self.anatomy is not None
+        at_fault = finding.errors(later) > self.case.geometry.tolerance
+        rows = zip(self.system.model.species, finding.fields, finding.scales, at_fault, strict=True)
+        fields = [values / size for one, values, size, is_bad in rows if is_bad and one.domain == BULK]
+        return layer_edges(self.anatomy, measures[:, 0] < np.inf, fields) if fields else np.empty((0, 2), int)
+
     @cached_property
     def _estimator(self) -> Estimator:
         assert self.anatomy is not None
-        return Estimator(self.system.model, self.anatomy, self.case.geometry)
+        return Estimator(self.system.model, self.anatomy, self.case.geometry, self.system.linear)
 
     def _carried(self, state: State, now: Snapshot, coefficients: Array, sizes: Sizes, shift: float) -> Array:
         """One solve with the whole Jacobian gives the error at the nodes that the local errors cause.

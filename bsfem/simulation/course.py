@@ -19,12 +19,11 @@ from bsfem.simulation.initial import Initial, Start, first_state, noise_of, star
 from bsfem.simulation.ledger import Ledger, percent
 from bsfem.simulation.saving import restored
 from bsfem.simulation.stage import Stage
-from bsfem.simulation.trial import Trial
+from bsfem.simulation.trial import Rounds, Trial
 from bsfem.stepping.state import State
 from bsfem.storage.checkpoint import Checkpoint
 
 AIM = 0.5  # of the tolerance, so that a refined mesh lasts a while
-STALL = 0.7  # of the error: what three rounds of refinement should get it under
 MOST_ROUNDS = 15  # of refinement at one time
 
 
@@ -106,15 +105,15 @@ class Course:
 
     def _ahead(self, steps: Iterator[State]) -> tuple[Iterator[State], list[State], ComputationError | None]:
         """The states up to a check, on a mesh that passes it; and a failure that no mesh prevents."""
-        errors: list[float] = []
+        rounds = Rounds()
         for attempt in range(MOST_ROUNDS + 1):
             trial = self._tried(steps)
             # A blow-up is sharper than any mesh, so a failure gets few tries.
             if not trial.faults(self.case.geometry.tolerance) or (trial.failure and attempt > 1):
                 break
-            errors.append(trial.worst())
-            stalled = attempt > 2 and errors[-1] > STALL * errors[-4]
-            if attempt == MOST_ROUNDS or not self._refine(trial, stalled):
+            rounds.add(self.stage.system.count, trial.worst())
+            is_futile = attempt == MOST_ROUNDS or rounds.is_hopeless(self.case.geometry)
+            if is_futile or not self._refine(trial, rounds.is_stalled):
                 trial.ledger = replace(trial.ledger, exhausted=True)
                 break
             steps = self.stage.steps(self.state)
@@ -144,12 +143,8 @@ class Course:
 
     def _refine(self, trial: Trial, stalled: bool) -> bool:
         coarse, tolerance = self.stage, self.case.geometry.tolerance
-        faults, sizes = trial.faults(tolerance), None
-        if coarse.anatomy:
-            sizes = np.min(
-                [coarse.check.wishes(*fault, AIM * tolerance, stalled) for fault in faults], axis=0
-            )
-        if (stage := coarse.finer(sizes, afresh=bool(self._start) and not self.case.start)) is None:
+        afresh = bool(self._start) and not self.case.start
+        if (stage := coarse.finer(trial.faults(tolerance), AIM * tolerance, afresh, stalled)) is None:
             return False
         if self._start:  # The data are taken afresh. Noise on finer nodes would be weaker in its effect.
             if stage.nested:

@@ -104,7 +104,7 @@ class Ledger:
         if geometry.adapt and unknowns > geometry.budget / 4:
             return f"Refinement stopped at geometry.budget = {geometry.budget:,} unknowns: raise that."
         if geometry.adapt:
-            return "Refining does not lessen it: is there a jump that no diffusion smooths?"
+            return "Refining lessens it too slowly to go on: is there a jump that no diffusion smooths?"
         automatic = "Set geometry.adapt = true to have the mesh refined where the error is"
         if geometry.file or not geometry.size:
             return f"{automatic}."

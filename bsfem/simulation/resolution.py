@@ -22,8 +22,8 @@ from bsfem.simulation.earlier import Earlier
 from bsfem.simulation.ground import ball_ground_states
 
 # A pattern that grows from noise on a ball should meet an even mesh, which favours no direction. So there the
-# ground state's lengths set the first size, in these multiples of what the radius would.
-PER_PATTERN, PER_LAYER = 6.0, 10.0
+# pattern's length sets the first size, as a radius of this many times that length would.
+PER_PATTERN = 6.0
 FILLED = 0.45  # of the width: with larger cells Gmsh joins the whole wall to one point, which refines badly
 LONG_ROUND, LONG_BOX = 1.35, 6.0  # the first leaves nine cells round a rod, and its volume right to 0.1%
 FINEST = 0.2  # of the size that the shape's curvature asks for; anything finer is left to refinement
@@ -50,7 +50,7 @@ def _first_guess(case: Case) -> dict[str, Any]:
     geometry, name = case.geometry, case.geometry.shape or "ball"
     shape, width = SHAPES[name], extent(name, geometry.lengths)[0]
     degree, (pattern, layer) = geometry.degree or (2 if geometry.size else 3), _ground_lengths(case)
-    share = PER_WIDTH[degree] * max(min(1, PER_PATTERN * pattern / width, PER_LAYER * layer / width), FINEST)
+    share = PER_WIDTH[degree] * max(min(1, PER_PATTERN * pattern / width), FINEST)
     share *= 1 if shape.dimension == 3 else 0.4  # Cells are cheap in 2D.
     # A long or flat cell would start with a great many cells of the size that its width asks for.
     stretch = max(shape.half_widths(**geometry.lengths)) / width

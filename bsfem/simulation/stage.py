@@ -15,10 +15,10 @@ from bsfem.case.case import Case
 from bsfem.errors import InputError, located, log
 from bsfem.geometry.anatomy import Anatomy
 from bsfem.geometry.locating import Interpolation, interpolation
-from bsfem.geometry.refining import refined
-from bsfem.geometry.remeshing import can_remesh, remeshed
+from bsfem.geometry.refining import halved, refined
+from bsfem.geometry.remeshing import can_coat, can_remesh, coated, remeshed
 from bsfem.parallel import Comm, on_root
-from bsfem.simulation.checking import Checker
+from bsfem.simulation.checking import Checker, Finding
 from bsfem.simulation.ground import ball_and_ground
 from bsfem.simulation.saving import on_homes, on_whole_mesh
 from bsfem.stepping.control import adaptive_steps, exact_time, fixed_steps
@@ -31,16 +31,19 @@ if TYPE_CHECKING:
     from bsfem.fem.probing import Probes
     from bsfem.fem.projection import HarmonicProjection, ModeProjection
 
+type Faults = Sequence[tuple[Finding, Array]]  # each with the greatest sizes that follow it
+
 WATCHED = 128  # places at which data that depend on position and time are watched
 SHORTEST = 1e-5  # of the cell's width: the least size that refinement asks for
 
 
 @dataclass(frozen=True)
 class Origin:
-    """How a mesh came from the one before: by halvings, or afresh with small cells at some spots."""
+    """How a mesh came from the last: by halvings; or afresh, with small cells at spots or a new layer."""
 
     steps: Sequence[Interpolation] = ()
     spots: Array = field(default_factory=lambda: np.empty((0, 4)))
+    is_coated: bool = False
 
 
 class Stage:
@@ -65,13 +68,13 @@ class Stage:
             return fixed_steps(self.stepper, state, end, every, exact_time(time.step))
         return adaptive_steps(self.stepper, state, end, every, time.tolerance, time.max_step)
 
-    def finer(self, measures: Array | None, afresh: bool) -> "Stage | None":
-        """With the measures that rank 0 wishes, as far as the budget allows. None if that is nothing.
+    def finer(self, faults: Faults, target: float, afresh: bool, stalled: bool) -> "Stage | None":
+        """One that should bring the faults to a target, as far as the budget allows. None if there is none.
 
         With `afresh`, it may be a new mesh, which is not `nested` and takes no state from this one.
         """
-        afresh = afresh and can_remesh(self.case.geometry) and not self.nested
-        found = on_root(self.comm, lambda: self._finer(measures, afresh), share=False)
+        afresh = afresh and not self.nested
+        found = on_root(self.comm, lambda: self._finer(faults, target, afresh, stalled), share=False)
         if not self.comm.bcast(found is not None):
             return None
         self.stepper.close()
@@ -80,14 +83,29 @@ class Stage:
         stage.solvers.take_over(self.solvers)
         return stage
 
-    def _finer(self, measures: Array | None, afresh: bool) -> tuple[Anatomy, Origin] | None:
-        assert self.anatomy is not None and measures is not None
+    def _finer(
+        self, faults: Faults, target: float, afresh: bool, stalled: bool
+    ) -> tuple[Anatomy, Origin] | None:
+        assert self.anatomy is not None
+        measures = np.min([self.check.wishes(*fault, target, stalled) for fault in faults], axis=0)
         mesh, geometry = self.anatomy.mesh, self.case.geometry
         # Even with no species inside, the nodes there cost something.
         most = geometry.budget * min(len(mesh.points) / self.system.count, 3)
         dimensions = mesh.dimension - (np.arange(measures.shape[1]) > 0)
         measures = np.maximum(measures, (SHORTEST * np.ptp(mesh.points, axis=0).max()) ** dimensions)
-        if afresh and len(mesh.points) < most / 8:
+        worst = max(faults, key=lambda fault: fault[0].errors(fault[1]).max())
+        if not stalled and len(edges := self.check.layers(*worst, measures)):
+            if (
+                afresh
+                and can_coat(geometry)
+                and len(mesh.points) + mesh.degree * len(mesh.boundary[1]) <= most
+            ):
+                with suppress(InputError):
+                    return coated(mesh, geometry), Origin(is_coated=True)
+            anatomy, step, _ = halved(self.anatomy, edges)
+            if len(anatomy.mesh.points) <= most:
+                return anatomy, Origin(steps=[step])
+        if afresh and can_remesh(geometry) and not self._origin.is_coated and len(mesh.points) < most / 8:
             with suppress(InputError):  # Gmsh's curved cells may fold.
                 anatomy, spots = remeshed(mesh, measures, geometry, self._origin.spots)
                 return anatomy, Origin(spots=spots)

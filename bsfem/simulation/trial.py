@@ -6,6 +6,7 @@ import numpy as np
 
 from bsfem.arrays import Array
 from bsfem.errors import ComputationError
+from bsfem.geometry.description import Geometry
 from bsfem.simulation.checking import Finding
 from bsfem.simulation.ledger import Ledger, most_waiting
 from bsfem.stepping.state import State
@@ -50,3 +51,30 @@ class Trial:
     def _sizes(self) -> Array:
         """Times with the species' sizes: those of the findings, and then those foreseen beyond them."""
         return np.array([*([finding.t, *finding.tops] for finding in self.findings), *self.ledger.foreseen])
+
+
+@dataclass
+class Rounds:
+    """The unknowns and the error of each try at one stretch of a run."""
+
+    tries: list[tuple[int, float]] = field(default_factory=list)
+
+    def add(self, unknowns: int, error: float) -> None:
+        self.tries.append((unknowns, error))
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether three rounds added few cells and gained little, and so looked in the wrong place."""
+        if len(self.tries) < 4:
+            return False
+        (count, error), (last_count, last_error) = self.tries[-4], self.tries[-1]
+        return last_error > 0.7 * error and last_count < 2 * count
+
+    def is_hopeless(self, geometry: Geometry) -> bool:
+        """Whether ten times the budget would not do, at the pace of the last eightfold growth."""
+        last_count, last_error = self.tries[-1]
+        earlier = [(count, error) for count, error in self.tries[:-2] if count <= last_count / 8]
+        if not earlier:
+            return False
+        pace = np.log(earlier[-1][1] / last_error) / np.log(last_count / earlier[-1][0])
+        return bool(last_error * (last_count / (10 * geometry.budget)) ** pace > geometry.tolerance)
