@@ -28,7 +28,7 @@ CUBES = 25_000  # of the lattice, within the cell
 MOST_SAMPLES = 8_000_000  # voxels that are smoothed; a larger image is averaged down first
 FIRST_FACE = 1000  # MMG's mark for the face xmin, above those of the labels
 SPECK = 30  # cubes of the lattice: a loose part that is smaller is left out
-MOST_LOSS = 0.2  # of a label's volume, before it is restored
+MOST_LOSS = 0.3  # of a label's volume, before it is restored
 
 type Field = Callable[[Array], Array]  # of points
 
@@ -72,7 +72,7 @@ def image_mesh(
                 f"{share:.0%} of its volume. Crop the image, "
                 "sample it more finely, or merge that label with another."
             )
-        if abs(share - 1) > MOST_LOSS / 4:
+        if abs(share - 1) > MOST_LOSS / 3:
             log.warning(
                 f"smoothing left the label {label} {share:.0%} of its volume: thin parts may be lost."
             )
@@ -107,10 +107,10 @@ def _mesh(parts: Array, spacings: Array, size: float | None, interior: float | N
     if not len(mesh.cells):
         return [mesh.points, mesh.cells, labels, 0 * volumes]
     mesh, labels = _without_specks(mesh, labels, SPECK * step**d)
+    shares = np.bincount(labels, mesh.measures(), len(volumes) + 1)[1:] / volumes
     size = size or max(volumes.sum() ** (1 / d) / (6 if d == 3 else 12), 2 * step)
     mesher.check_size(mesher.expected_cells(d, 0.0, volumes.sum(), size, min(size, interior or size)), d, 1)
-    mesh, labels = _optimised(mesh, labels, extent, min(size, interior or size), 0.12 * step)
-    shares = np.bincount(labels, mesh.measures(), len(volumes) + 1)[1:] / volumes
+    mesh, labels = _optimised(mesh, labels, extent, min(size, interior or size), 0.15 * step)
     if shares.all():
         own = [replace(mesh, cells=mesh.cells[labels == k]) for k in range(1, len(volumes) + 1)]
         walls = [nodes[counts[distinct] == 1] for nodes, distinct, counts in (part.facets() for part in own)]
@@ -136,7 +136,7 @@ def _smoothed(mask: Array, spacings: Array, step: float) -> Field:
             grid_mode=True,
         )
         spacings = extent / values.shape
-    widths = np.maximum(1.2 * spacings, max(0.9 * spacings.max(), 0.6 * step)) / spacings
+    widths = np.maximum(1.2 * spacings, max(0.75 * spacings.max(), 0.6 * step)) / spacings
     once = ndimage.gaussian_filter(values, widths, mode="nearest")
     # Blurring shrinks a curved region. Taking away the blur of the blur undoes most of that.
     values = 2 * once - ndimage.gaussian_filter(once, widths, mode="nearest")

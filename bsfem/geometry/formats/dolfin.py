@@ -1,5 +1,6 @@
 """Legacy DOLFIN's XML, with the markers inside it or in the files that dolfin-convert writes beside it."""
 
+import glob
 import gzip
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 
 from bsfem import limits
 from bsfem.arrays import Array
-from bsfem.errors import InputError
+from bsfem.errors import InputError, log
 from bsfem.geometry.formats.blocks import Block, Contents, by_numbers
 from bsfem.geometry.formats.tags import tagged
 from bsfem.geometry.repair import oriented
@@ -27,14 +28,10 @@ def read_dolfin(path: Path) -> Contents:
     cells = _rows(mesh.iter(mesh.attrib["celltype"]), ["index", *(f"v{k}" for k in range(dimension + 1))])
     cells = cells[np.argsort(cells[:, 0]), 1:].astype(np.int64)
     cells = by_numbers(vertices[:, 0].astype(np.int64), np.sort(cells, axis=1))
-    sources = {"domain": mesh}
-    for name in ("physical_region", "facet_region"):
-        beside = path.with_name(path.name.replace(".xml", f"_{name}.xml"))
-        sources |= {name: _root(beside)} if beside != path and beside.is_file() else {}
     arrays: dict[str, Array] = {}
     facets: list[Block] = []
-    for name, source in sources.items():
-        for own, entities, values in _markers(source, cells):
+    for name, markers in {"domain": list(_markers(mesh, cells)), **_beside(path, cells)}.items():
+        for own, entities, values in markers:
             if own == dimension:
                 arrays[name] = np.zeros(len(cells))
                 arrays[name][entities] = values
@@ -43,6 +40,21 @@ def read_dolfin(path: Path) -> Contents:
     # DOLFIN keeps corners in rising order, so a cell that is inside out is no defect here.
     cells = oriented(Mesh(vertices[:, 1:], cells, dimension))[0].cells
     return vertices[:, 1:], [tagged(_KINDS[dimension], cells, arrays, {}), *facets]
+
+
+def _beside(path: Path, cells: Array) -> dict[str, list[tuple[int, Array, Array]]]:
+    """The markers of each file NAME_*.xml that holds no mesh of its own."""
+    (stem, _, ending), found = path.name.rpartition(".xml"), {}
+    for file in sorted(path.parent.glob(f"{glob.escape(stem)}_*.xml{ending}")):
+        name = file.name.removeprefix(f"{stem}_").removesuffix(f".xml{ending}")
+        if "_" in name and name not in ("physical_region", "facet_region"):
+            continue  # It belongs to another mesh, such as NAME_fine.xml.
+        try:
+            if (root := _root(file)).find(".//mesh") is None:
+                found[name] = list(_markers(root, cells))
+        except (ValueError, LookupError, ElementTree.ParseError):
+            log.warning(f"{file.name} does not hold markers of {path.name}, and is not used.")
+    return found
 
 
 def _markers(source: ElementTree.Element, cells: Array) -> Iterator[tuple[int, Array, Array]]:

@@ -14,6 +14,7 @@ from bsfem.arrays import Array
 from bsfem.errors import InputError, log, required
 
 METRES = {"nm": 1e-9, "um": 1e-6, "micron": 1e-6, "microns": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0}
+MOST_CHANNELS = 7
 MOST_BORDER = 0.7  # the share of the voxels off the background that may touch another value
 
 
@@ -62,7 +63,8 @@ def _voxels(file: Any, path: Path) -> Array:
     if any(series.shape != first.shape or series.ndim != 2 for series in others):
         raise InputError(f"it holds {len(file.series)} images. Save the labels as one.")
     sizes = {axis: size for axis, size in zip(first.axes, first.shape, strict=True) if size > 1}
-    if len(sizes) not in (2, 3) or sizes.keys() & set("SCT"):
+    # A stack that is saved for ImageJ with no word of its axes comes out as that many channels.
+    if len(sizes) not in (2, 3) or sizes.keys() & set("ST") or 0 < sizes.get("C", 0) <= MOST_CHANNELS:
         raise InputError(
             f"it is no label image: it has the axes {first.axes} and the shape {first.shape}. "
             "A label image has two or three axes in space, and no colours, channels or times."

@@ -32,8 +32,10 @@ def read_medit(path: Path) -> Contents:
         return from_meshio(meshio.medit.read(path))
     text = re.sub(r'#.*|".*"', "", path.read_text(encoding="utf-8-sig", errors="replace"))
     _, *parts = re.split(r"(?<!\S)([A-Z][A-Za-z]{2,}\d?)(?!\S)", text)
-    if not {"Dimension", "Vertices", "End"} <= set(parts[::2]):
-        raise InputError("it is truncated, or not a Medit mesh: it lacks its Dimension, Vertices or End.")
+    if not {"Dimension", "Vertices"} <= set(parts[::2]):
+        raise InputError("it is truncated, or not a Medit mesh: it lacks its Dimension or Vertices.")
+    if "End" not in parts[::2]:
+        log.warning(f"{path.name} has no End, so it may be truncated.")
     dimension, points, blocks = 3, [], []
     for key, body in zip(parts[::2], parts[1::2], strict=True):
         if key == "Dimension":

@@ -19,10 +19,6 @@ type _Property = tuple[str, str | None, str]  # a name, the type of a list's len
 def read_stl(path: Path) -> Contents:
     import meshio
 
-    data = path.read_bytes()
-    is_binary = len(data) == 84 + 50 * int.from_bytes(data[80:84], "little")
-    if not is_binary and b"endsolid" not in data[-1000:].lower():
-        raise InputError("it is truncated, or not an STL file: its length is wrong, and it has no endsolid.")
     return from_meshio(meshio.stl.read(path))
 
 
@@ -52,8 +48,11 @@ def read_off(path: Path) -> Contents:
     counts, *rows = (line.split() for line in text[header.end() :].splitlines() if line.strip())
     vertices, faces = int(counts[0]), int(counts[1])
     polygons = [list(map(int, row[1 : 1 + int(row[0])])) for row in rows[vertices:] if len(row) > int(row[0])]
-    if len(polygons) != faces:
-        raise InputError(f"it is truncated or damaged: it announces {faces} faces and holds {len(polygons)}.")
+    if len(polygons) < faces:
+        raise InputError(f"it is truncated: it announces {faces} faces and holds {len(polygons)}.")
+    if len(polygons) > faces:
+        log.warning(f"{path.name} goes on after the {faces} faces that it announces. The rest is left out.")
+        del polygons[faces:]
     return np.array([row[:3] for row in rows[:vertices]], float).reshape(vertices, 3), polygon_blocks(
         polygons
     )
