@@ -26,6 +26,7 @@ from bsfem.simulation.ground import ball_ground_states
 PER_PATTERN = 6.0
 FILLED = 0.45  # of the width: with larger cells Gmsh joins the whole wall to one point, which refines badly
 LONG_ROUND, LONG_BOX = 1.35, 6.0  # the first leaves nine cells round a rod, and its volume right to 0.1%
+MILD_GRADING = 1.75  # beyond this, bending the cells costs more accuracy than thinning them gains
 FINEST = 0.2  # of the size that the shape's curvature asks for; anything finer is left to refinement
 
 
@@ -62,14 +63,22 @@ def _first_guess(case: Case) -> dict[str, Any]:
     size = geometry.size or width * _rounded(share)
     # A layer under the surface wants cells that are thin there, and not much larger beneath.
     thickness = layer * PER_WIDTH[degree] / PER_WIDTH[3]
-    interior = 2 * size if size < 2 * thickness else min(2 * size, max(size, width))
-    has_features = bulk_terms(case.model).nonlinear() or any(
-        s.reaction.has(*POSITION) for s in case.model.bulk
-    )
-    interior = geometry.interior_size or (size if has_features else interior)
-    grading = geometry.grading or round(2 * min(max(min(interior, width) / (4 * thickness), 1), 3)) / 2
-    grading = grading if shape.round and not geometry.compartments else 1
+    if pattern < width and size > 4 * thickness and not geometry.size:
+        # Near its onset a pattern magnifies the layer's error, so it gets several cells across the bulk.
+        size = width * _rounded(0.95 * share)
+        interior, grading = geometry.interior_size or size, MILD_GRADING
+    else:
+        interior = 2 * size if size < 2 * thickness else min(2 * size, max(size, width))
+        interior = geometry.interior_size or (size if _reacts_inside(case) else interior)
+        grading = round(2 * min(max(min(interior, width) / (4 * thickness), 1), 3)) / 2
+    grading = (geometry.grading or grading) if shape.round and not geometry.compartments else 1
     return {"degree": degree, "size": size, "interior_size": interior, "grading": grading}
+
+
+def _reacts_inside(case: Case) -> bool:
+    """Whether the bulk can make features of its own."""
+    model = case.model
+    return bool(bulk_terms(model).nonlinear()) or any(s.reaction.has(*POSITION) for s in model.bulk)
 
 
 def _rounded(share: float) -> float:
