@@ -19,6 +19,7 @@ ITERATIVE_FROM = 15_000  # unknowns, in 3D
 FLAT_RATIO = 40  # in 2D a factorisation stays cheap this many times as far
 HELD = 100_000  # unknowns, over all the factorisations that are kept
 DIRECT_UP_TO = 300_000  # unknowns for which the automatic choice may fall back on a factorisation
+PER_STEP = 2200  # unknowns, in 3D, by which a factorisation comes to cost one step more
 _EXACT = ("lu", "cholesky", "redundant", "svd")
 _NO_MEMORY = 55  # PETSC_ERR_MEM
 
@@ -48,6 +49,11 @@ class Solvers:
     def capacity(self) -> int:
         """How many solvers a caller may hold at once."""
         return 1 if self.iterative else min(10, 1 + int(HELD / self._size))
+
+    @property
+    def price(self) -> int:
+        """In steps. A multigrid's set-up grows no faster than its solves do."""
+        return 2 if self.iterative else min(round(self._size / PER_STEP) + 1, 8)
 
     def implicit(
         self, shift: float, y: Array, t: float, split: bool = False, sizes: Array | None = None

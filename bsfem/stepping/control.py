@@ -15,13 +15,11 @@ from bsfem.stepping.protocol import Anchor, System
 from bsfem.stepping.state import State
 from bsfem.stepping.stepper import Step, Stepper
 
-PATIENCE = 8  # steps that cost about as much as one factorisation
 ROUNDING = 1e-11  # a relative error that no step is asked to beat
 HUGE = 1e100
 STIFF = 2.0  # step × rate at which an explicit term nears its limit of stability
-EXPLICIT_ERROR = (
-    1 / 3
-)  # with explicit kinetics, the embedded estimate overstates the error at least threefold
+STALE = STIFF / 20  # step × change of rate at which an old Jacobian begins to cost accuracy
+EXPLICIT_ERROR = 1 / 3  # with explicit kinetics, the embedded estimate is at least three times the error
 SLOW = 0.005  # a relative change per step under which a Jacobian stays good for many steps
 
 
@@ -178,24 +176,25 @@ def _next_step(
     stepper: Stepper, state: State, h: Fraction, top: Fraction, growth: float, pace: float
 ) -> Fraction:
     """Change rung when it is free, or when the steps taken since the last factorisation have paid for one."""
-    waited = stepper.steps_since_setup
-    if growth < 0.7 and (waited >= 3 or stepper.scheme.renew_always):
-        is_stale = not stepper.scheme.renew_always and _drift(stepper, state, h) > STIFF / 20
+    waited, price = stepper.steps_since_setup, stepper.solvers.price
+    renews = stepper.scheme.renew_always
+    if growth < 0.7 and (waited >= min(3, price) or renews):
+        is_stale = not renews and waited > 1 and _drift(stepper, state, h) > STALE
         stepper.forget(h)
-        return h if is_stale and waited >= PATIENCE // 2 else h / 2
+        return h if is_stale and waited >= price // 2 else h / 2
     best = _rung(top, float(h) * min(max(growth, 1), 16))
-    free = stepper.scheme.renew_always and not stepper.constant_jacobian
+    free = renews and not stepper.constant_jacobian
     rung = best
     while rung > h:
-        paid = rung == best and waited >= PATIENCE - 1
+        paid = rung == best and waited >= price - 1
         if state.clock % rung == 0 and (
             free or paid or stepper.holds(rung, _wants_jacobian(stepper, state, rung, pace))
         ):
             return rung
         rung /= 2
     # An old Jacobian costs accuracy, and keeps the step from growing.
-    allowed = STIFF / 2 if waited < 4 * PATIENCE or h == top else STIFF / 20
-    if growth < 2 and waited and waited % (PATIENCE // 2) == 0 and _drift(stepper, state, h) > allowed:
+    allowed = STIFF / 2 if waited < 4 * price or h == top else STALE
+    if growth < 2 and waited and waited % max(price // 2, 1) == 0 and _drift(stepper, state, h) > allowed:
         stepper.forget(h)
     return h
 

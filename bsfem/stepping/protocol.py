@@ -82,6 +82,10 @@ class Solvers(Protocol):
         """How many solvers a caller may hold at once."""
 
     @property
+    def price(self) -> int:
+        """About how many steps cost as much as one new solver. It is never timed, so that runs repeat."""
+
+    @property
     def remedy(self) -> str:
         """What a user can try when a solve fails."""
 

@@ -12,7 +12,7 @@ from bsfem.stepping.schemes import Scheme
 from bsfem.stepping.state import State
 from bsfem.stepping.totals import Totals
 
-REACH = 8  # times the step: a solver for a size beyond that is unlikely to be wanted again
+REACH = 64  # times the step: a solver for a size beyond that is unlikely to be wanted again
 REWEIGH = 100  # the factor by which a species may grow or fade before an iterative solver is made anew
 
 
