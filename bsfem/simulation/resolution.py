@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from bsfem.analysis.ball import Ball
+from bsfem.analysis.dispersion import Linearisation
 from bsfem.analysis.scope import model_on_ball, outside_theory
 from bsfem.case.case import Case
 from bsfem.errors import BsfemError, log
@@ -27,6 +29,8 @@ PER_PATTERN = 6.0
 FILLED = 0.45  # of the width: with larger cells Gmsh joins the whole wall to one point, which refines badly
 LONG_ROUND, LONG_BOX = 1.35, 6.0  # the first leaves nine cells round a rod, and its volume right to 0.1%
 MILD_GRADING = 1.75  # beyond this, bending the cells costs more accuracy than thinning them gains
+NEAR_ONSET = 0.04  # a growth rate over the rate of activation; an amplitude's error goes as its inverse
+TUBE = 0.8  # of the radius: eleven quadratic cells round a rod, and its volume right to 0.2%
 FINEST = 0.2  # of the size that the shape's curvature asks for; anything finer is left to refinement
 
 
@@ -53,6 +57,8 @@ def _first_guess(case: Case) -> dict[str, Any]:
     degree, (pattern, layer) = geometry.degree or (2 if geometry.size else 3), _ground_lengths(case)
     share = PER_WIDTH[degree] * max(min(1, PER_PATTERN * pattern / width), FINEST)
     share *= 1 if shape.dimension == 3 else 0.4  # Cells are cheap in 2D.
+    if _is_tube(case):
+        return {"degree": 2, "size": TUBE * width, "interior_size": 2 * TUBE * width, "grading": 1}
     # A long or flat cell would start with a great many cells of the size that its width asks for.
     stretch = max(shape.half_widths(**geometry.lengths)) / width
     width *= min(max(stretch / 2, 1), LONG_ROUND if shape.round else LONG_BOX)
@@ -63,16 +69,36 @@ def _first_guess(case: Case) -> dict[str, Any]:
     size = geometry.size or width * _rounded(share)
     # A layer under the surface wants cells that are thin there, and not much larger beneath.
     thickness = layer * PER_WIDTH[degree] / PER_WIDTH[3]
-    if pattern < width and size > 4 * thickness and not geometry.size:
-        # Near its onset a pattern magnifies the layer's error, so it gets several cells across the bulk.
+    feeds_pattern = pattern < width and size > 4 * thickness and not geometry.size
+    if feeds_pattern:  # The two errors add.
         size = width * _rounded(0.95 * share)
+    interior = 2 * size if size < 2 * thickness else min(2 * size, max(size, width))
+    interior = geometry.interior_size or (size if _reacts_inside(case) else interior)
+    grading = round(2 * min(max(min(interior, width) / (4 * thickness), 1), 3)) / 2
+    if feeds_pattern and _is_near_onset(case, pattern):  # There the layer's error is magnified.
         interior, grading = geometry.interior_size or size, MILD_GRADING
-    else:
-        interior = 2 * size if size < 2 * thickness else min(2 * size, max(size, width))
-        interior = geometry.interior_size or (size if _reacts_inside(case) else interior)
-        grading = round(2 * min(max(min(interior, width) / (4 * thickness), 1), 3)) / 2
-    grading = (geometry.grading or grading) if shape.round and not geometry.compartments else 1
+    grading = geometry.grading or grading if shape.round and not geometry.compartments else 1
     return {"degree": degree, "size": size, "interior_size": interior, "grading": grading}
+
+
+def _is_tube(case: Case) -> bool:
+    """Whether going round the cell takes so many cells that quadratic ones are likely to do."""
+    geometry = case.geometry
+    shape, given = SHAPES[geometry.shape or "ball"], (geometry.size, geometry.interior_size, geometry.degree)
+    *_, girth, length = sorted(shape.half_widths(**geometry.lengths))
+    is_plain = not (any(given) or geometry.grading or len(geometry.regions) > 2 or _varies_inside(case))
+    is_long = shape.round and shape.dimension == 3 and length >= 3 * girth
+    return is_plain and is_long and geometry.tolerance >= 5e-3
+
+
+def _is_near_onset(case: Case, pattern: float) -> bool:
+    """Whether the fastest mode grows or decays slowly beside the kinetics that make it."""
+    model = model_on_ball(case)
+    activation = min(d for s in model.surface if (d := model.value(s.diffusion))) / pattern**2
+    with suppress(BsfemError):
+        growths = Linearisation(Ball(case), ball_ground_states(case)[0]).leading_growth(0)
+        return abs(max(growth.real for growth in growths)) < NEAR_ONSET * activation
+    return True
 
 
 def _reacts_inside(case: Case) -> bool:
