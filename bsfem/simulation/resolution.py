@@ -70,12 +70,13 @@ def _first_guess(case: Case) -> dict[str, Any]:
     # A layer under the surface wants cells that are thin there, and not much larger beneath.
     thickness = layer * PER_WIDTH[degree] / PER_WIDTH[3]
     feeds_pattern = pattern < width and size > 4 * thickness and not geometry.size
-    if feeds_pattern:  # The two errors add.
+    is_delicate = feeds_pattern and _is_near_onset(case, pattern)
+    if is_delicate or (feeds_pattern and PER_PATTERN * pattern < 1.2 * width):  # The two errors add.
         size = width * _rounded(0.95 * share)
     interior = 2 * size if size < 2 * thickness else min(2 * size, max(size, width))
     interior = geometry.interior_size or (size if _reacts_inside(case) else interior)
     grading = round(2 * min(max(min(interior, width) / (4 * thickness), 1), 3)) / 2
-    if feeds_pattern and _is_near_onset(case, pattern):  # There the layer's error is magnified.
+    if is_delicate:  # Near an onset the layer's error is magnified.
         interior, grading = geometry.interior_size or size, MILD_GRADING
     grading = geometry.grading or grading if shape.round and not geometry.compartments else 1
     return {"degree": degree, "size": size, "interior_size": interior, "grading": grading}
