@@ -70,13 +70,13 @@ def _first_guess(case: Case) -> dict[str, Any]:
     # A layer under the surface wants cells that are thin there, and not much larger beneath.
     thickness = layer * PER_WIDTH[degree] / PER_WIDTH[3]
     feeds_pattern = pattern < width and size > 4 * thickness and not geometry.size
-    is_delicate = feeds_pattern and _is_near_onset(case, pattern)
+    is_delicate = feeds_pattern and _is_delicate(case, pattern)
     if is_delicate or (feeds_pattern and PER_PATTERN * pattern < 1.2 * width):  # The two errors add.
         size = width * _rounded(0.95 * share)
     interior = 2 * size if size < 2 * thickness else min(2 * size, max(size, width))
     interior = geometry.interior_size or (size if _reacts_inside(case) else interior)
     grading = round(2 * min(max(min(interior, width) / (4 * thickness), 1), 3)) / 2
-    if is_delicate:  # Near an onset the layer's error is magnified.
+    if is_delicate:  # The layer's error is magnified near an onset, and adds up over cycles.
         interior, grading = geometry.interior_size or size, MILD_GRADING
     grading = geometry.grading or grading if shape.round and not geometry.compartments else 1
     return {"degree": degree, "size": size, "interior_size": interior, "grading": grading}
@@ -92,13 +92,14 @@ def _is_tube(case: Case) -> bool:
     return is_plain and is_long and geometry.tolerance >= 5e-3
 
 
-def _is_near_onset(case: Case, pattern: float) -> bool:
-    """Whether the fastest mode grows or decays slowly beside the kinetics that make it."""
+def _is_delicate(case: Case, pattern: float) -> bool:
+    """Whether a growing mode oscillates, or the fastest is slow beside the kinetics that make it."""
     model = model_on_ball(case)
     activation = min(d for s in model.surface if (d := model.value(s.diffusion))) / pattern**2
     with suppress(BsfemError):
         growths = Linearisation(Ball(case), ball_ground_states(case)[0]).leading_growth(0)
-        return abs(max(growth.real for growth in growths)) < NEAR_ONSET * activation
+        oscillates = any(growth.real > 0 and growth.imag != 0 for growth in growths)
+        return oscillates or abs(max(growth.real for growth in growths)) < NEAR_ONSET * activation
     return True
 
 
