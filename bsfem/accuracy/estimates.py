@@ -22,6 +22,7 @@ from bsfem.model.symbols import POSITION, TIME
 
 POWER = 6  # of a norm that sees a feature of a thousandth of the cell, but stays small beside a singular edge
 FIELD = 0.5  # the weight of errors in the field's norms, beside those in the numbers that a run reports
+EMPTY = 0.1  # of the peak: the least mean that an error in one region is relative to
 AT_NODES = 1 / 3  # the error at a cell's nodes, as a share of the greatest between them
 
 
@@ -55,7 +56,7 @@ class Estimator:
         coefficients: Array,
         sizes: Sizes,
         at_ends: Array,
-        missed: tuple[list[Array], Array] | None,
+        missed: tuple[list[Array], list[Array]] | None,
     ) -> dict[int, list[list[Share]]]:
         """By species. `at_ends` are the known errors of the least values and of the greatest.
 
@@ -69,7 +70,8 @@ class Estimator:
                 if self._is_linear and self.model.numeric(species.diffusion) == 0 and not species.velocity:
                     del result[i][1:]
                 elif missed and missed[0][i].any():
-                    result[i].append(self._of_defect(i, missed[0][i], missed[1][i] / sizes.peaks[i]))
+                    error = self._relative(i, missed[1][i], now.fields[i], sizes.peaks[i])
+                    result[i].append(self._of_defect(i, missed[0][i], error))
         for i, piece, shape in self._moving:
             result[i].append(self._of_moving_data(piece, shape.xreplace({TIME: exact(now.t)})))
         return result
@@ -100,6 +102,17 @@ class Estimator:
             ]
             groups.append([*norms, Share(piece, np.max(at_extremes, axis=0).clip(0) / sizes.peaks[i])])
         return [list(group) for group in zip(*groups, strict=True)]
+
+    def _relative(self, i: int, errors: Array, field: Array, peak: float) -> float:
+        """The greatest error beside the peak, or that in one region beside what the region holds."""
+        found = []
+        for patch in self._patches(i).values():
+            wrong, held = (
+                patch.norms(f[patch.mesh.cells] @ patch.values.T, 1).sum() for f in (errors, field)
+            )
+            found.append(np.abs(errors[patch.mesh.cells]).max() / peak)
+            found.append(wrong / max(held, EMPTY * peak * patch.measures.sum()))
+        return float(max(found))
 
     def _of_defect(self, i: int, defect: Array, error: float) -> list[Share]:
         """The error has spread, but it is made where the defect is."""

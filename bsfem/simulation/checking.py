@@ -175,10 +175,10 @@ class Checker:
             ]
         )
 
-    def _missed(self, state: State, defect: Array) -> tuple[list[Array], Array]:
-        """The initial defect, and the greatest error that three implicit steps make of it by now."""
+    def _missed(self, state: State, defect: Array) -> tuple[list[Array], list[Array]]:
+        """The initial defect, and the error that three implicit steps make of it by now."""
         errors = self._solved(state, 3 / state.t, 3 / state.t * self.system.as_right_side(defect), 3)
-        return self._whole(defect), np.abs(self.system.extremes(errors)).max(axis=0)
+        return self._whole(defect), self._whole(errors)
 
     def _solved(self, state: State, shift: float, right_side: Array, count: int) -> Array:
         system, solve = self.system, None
