@@ -191,10 +191,10 @@ def test_a_petscrc_is_ignored_and_said_to_be():
 @pytest.mark.parametrize(
     ("system", "machine", "absent"),
     [
-        ("Windows", "ARM64", {"gmsh", "pyvista"}),
+        ("Windows", "ARM64", {"gmsh", "mmgpy", "pyvista"}),
         ("Windows", "AMD64", set()),
         ("Darwin", "arm64", set()),
-        ("Linux", "aarch64", {"gmsh"}),
+        ("Linux", "aarch64", {"gmsh", "mmgpy"}),
     ],
 )
 def test_no_platform_is_asked_for_a_wheel_that_it_lacks(system, machine, absent):

@@ -24,7 +24,8 @@ def test_the_race_problem(tuned, tolerance):
         assert found == pytest.approx(expected, rel=5e-3)
         assert found[1] - found[0] == pytest.approx(expected[1] - expected[0], rel=tolerance)
     assert [summary["pattern"][key] for key in ("l", "symmetry", "dynamics")] == [2, "Y_2^0", "steady"]
-    assert summary["solver"]["setups"] < summary["steps"] / 5
+    price = round(summary["solver"]["unknowns"] / 2200) + 1  # of a factorisation, in steps
+    assert price * summary["solver"]["setups"] < summary["steps"]
     assert summary["warnings"] == []
 
 
