@@ -111,7 +111,8 @@ def across_a_membrane(dimension):
         (2, 3, (0.2, 0.08)),
         (3, 2, (0.25, 0.14)),
         pytest.param(3, 1, (0.12, 0.06), marks=pytest.mark.slow),
-        pytest.param(3, 3, (0.25, 0.14), marks=pytest.mark.slow),
+        # The constant of the error varies twofold from mesh to mesh here, so two meshes give no order.
+        pytest.param(3, 3, (0.33, 0.25, 0.2, 0.17, 0.14, 0.11), marks=pytest.mark.slow),
     ],
 )
 def test_order_across_a_membrane_with_a_flow_and_varying_diffusion(dimension, degree, sizes):
@@ -130,7 +131,9 @@ def test_order_across_a_membrane_with_a_flow_and_varying_diffusion(dimension, de
         spaces = simulation.system.spaces
         errors.append(list(map(l2_error, spaces, simulation.system.split(simulation.state.y), exact)))
         widths.append([len(space.functions.dofmap.list) ** (-1 / space.dimension) for space in spaces])
-    orders = np.log(np.divide(*errors)) / np.log(np.divide(*widths))
+    orders = np.array(
+        [np.polyfit(*pair, 1)[0] for pair in zip(np.log(widths).T, np.log(errors).T, strict=True)]
+    )
     assert (orders > degree + 1 - 0.25).all(), orders
 
 
