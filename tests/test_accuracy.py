@@ -27,6 +27,7 @@ SLOW_ANSWERS = [
     ("step-flux", {"c": 0.99}, {"U.integral": 0.02 * math.pi}),
     ("hes1-steps", {}, {"m.integral": 34.962, "p.integral": 715.47}),
     ("hes1", {}, {"m.integral": 34.962, "p.integral": 715.47}),
+    ("cap", {"bulk.U.flux": 0, "bulk.U.fixed.cap": 0}, {"U.mean": 0.661}),
     ("par-fast-bulk", {}, {"A.mean": 0.79222, "P.mean": 1.79016, "A.max": 1.91851}),
 ]
 
