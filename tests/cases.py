@@ -31,7 +31,8 @@ TEXTS = st.one_of(st.lists(st.sampled_from(PIECES), max_size=12).map("".join), s
 
 
 def example(name, changes=None):
-    return bsfem.load(Path(__file__).with_name("data") / "cases" / f"{name}.toml", changes)
+    path = Path(__file__).with_name("data") / "cases" / f"{name}.toml"
+    return bsfem.load(path if path.exists() else name, changes)
 
 
 def three_compartments(changes=None):
