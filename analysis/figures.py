@@ -17,7 +17,7 @@ for name, state_panel, norm_panel in zip(names, state_axes, norm_axes, strict=Tr
     with view_of(as_mesh(run.surface()), run.values("u")) as view:
         view.draw(state_panel, run.values("u"), "u")
     state_panel.set_title(f"{name}, t = {run.times[-1]:g}", fontsize=10)
-    series = run.table()
+    series = run.table("steps")
     for species in run.case.model.surface:
         norm_panel.plot(series["t"], series[f"{species.name}.l2"], label=species.name, linewidth=1)
     norm_panel.set(title=name, xlabel="time", ylabel="L2 norm")
