@@ -48,8 +48,8 @@ def test_srun_without_mpi_is_refused(command):
 @pytest.mark.parametrize(
     ("method", "error", "message"),
     [
-        ("Solver.__call__", "MemoryError()", "on rank 1: out of memory"),
-        ("Solvers._set_up", "PETSc.Error(55)", "error code 55"),
+        ("linear.Solver.__call__", "MemoryError()", "on rank 1: out of memory"),
+        ("krylov.Workshop._set_up", "PETSc.Error(55)", "error code 55"),
     ],
 )
 def test_a_failure_on_one_rank_ends_the_job_whatever_the_launcher_announced(method, error, message):
@@ -59,12 +59,12 @@ from bsfem import cli, parallel
 rank = parallel.world().rank
 del os.environ["PMI_RANK"]
 parallel.PATIENCE = 0.5
-from bsfem.fem import linear
+from bsfem.fem import krylov, linear
 from petsc4py import PETSc
 def fail(*_):
     raise {error}
 if rank == 1:
-    linear.{method} = fail
+    {method} = fail
 sys.exit(cli.main())
 """
     done = launch(sys.executable, "-c", script, "run", save(small({}, DISK)), ranks=2, timeout=90)

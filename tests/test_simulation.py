@@ -24,8 +24,7 @@ def test_the_race_problem(tuned, tolerance):
         assert found == pytest.approx(expected, rel=5e-3)
         assert found[1] - found[0] == pytest.approx(expected[1] - expected[0], rel=tolerance)
     assert [summary["pattern"][key] for key in ("l", "symmetry", "dynamics")] == [2, "Y_2^0", "steady"]
-    price = round(summary["solver"]["unknowns"] / 2200) + 1  # of a factorisation, in steps
-    assert price * summary["solver"]["setups"] < summary["steps"]
+    assert 2 * summary["solver"]["setups"] < summary["steps"]
     assert summary["warnings"] == []
 
 
@@ -51,7 +50,7 @@ def test_totals_are_conserved(name, changes, totals, method):
     assert not any("conserved" in warning for warning in summary["warnings"])
     for total in summary["conserved"]:
         assert total["final"] == pytest.approx(total["initial"], rel=1e-12)
-        assert abs(total["removed"]) < (1e-9 if method == "direct" else 1e-4) * total["initial"]
+        assert abs(total["removed"]) < 1e-9 * total["initial"]
 
 
 @pytest.mark.parametrize("method", ["direct", "iterative"])

@@ -182,6 +182,7 @@ def test_binding_on_a_floor_in_any_units(changes, to_micromolar, to_molecules):
     found = summary["species"]["A"]["mean"] * to_micromolar, summary["species"]["C"]["mean"] * to_molecules
     assert found == pytest.approx((0.0171390, 122.243), rel=1e-3)
     assert (len(summary["conserved"]), summary["warnings"]) == (2, [])
+    assert summary["steps"] < 400  # Keeping the totals must not stir up the species that is nearly used up.
 
 
 def test_a_case_without_units_does_not_import_pint():

@@ -52,7 +52,7 @@ def run(summary: Data, folder: str) -> str:
     lines += [f"Probe {name}: {_assignments(values)}" for name, values in summary["probes"].items()]
     lines += [
         f"Conserved: {c['total']} = {c['final']:.10g}, changed by {c['final'] - c['initial']:.1e} "
-        f"after {c['removed']:.1e} was removed as rounding and solver error"
+        f"after {c['removed']:.1e} was removed as rounding"
         for c in summary["conserved"]
     ]
     if len(summary["regions"]) > 2:

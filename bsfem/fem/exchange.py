@@ -1,4 +1,4 @@
-"""Moving arrays between rank 0 and the others. All calls are collective.
+"""Moving arrays between the ranks. All calls are collective.
 
 They pass buffers, counted in numbers. A pickle is counted in bytes, and stops at 2 GiB before MPI 4.
 """
@@ -22,3 +22,13 @@ def scatter_array(comm: Comm, whole: Array | None, size: int) -> Array:
     counts, local = comm.gather(size), np.empty(size)
     comm.Scatterv([np.ascontiguousarray(whole, float), counts] if counts else None, local)
     return local
+
+
+def share_array(comm: Comm, local: Array, counts: Array | None = None) -> Array:
+    """The ranks' vectors end to end, on every rank. Their lengths save an exchange, if they are known."""
+    if comm.size == 1:
+        return local
+    lengths = comm.allgather(len(local)) if counts is None else counts
+    whole = np.empty(sum(lengths), local.dtype)
+    comm.Allgatherv(np.ascontiguousarray(local), [whole, lengths])
+    return whole

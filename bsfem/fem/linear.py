@@ -1,4 +1,4 @@
-"""Linear solves, direct or iterative. Options in PETSC_OPTIONS override the choices made here."""
+"""Linear solves: the choice between sweeps, a factorisation and multigrid. All calls are collective."""
 
 from copy import copy
 from functools import cached_property
@@ -7,21 +7,22 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from bsfem import signals
 from bsfem.arrays import Array
-from bsfem.errors import ComputationError, InputError, OutOfMemory, log
-from bsfem.fem import options
-from bsfem.fem.multigrid import prolongations
+from bsfem.errors import ComputationError, log
+from bsfem.fem import multigrid, options
+from bsfem.fem.blocks import Store
+from bsfem.fem.krylov import Workshop
+from bsfem.fem.sweeps import Planner, Sweeps
 from bsfem.fem.system import System
-from bsfem.parallel import shared_by_all
 
+SWEEPS_FROM = (
+    2000  # unknowns, in 3D, under which the whole matrix costs no more than Python's share of a sweep
+)
 ITERATIVE_FROM = 15_000  # unknowns, in 3D
 FLAT_RATIO = 40  # in 2D a factorisation stays cheap this many times as far
 HELD = 100_000  # unknowns, over all the factorisations that are kept
 DIRECT_UP_TO = 300_000  # unknowns for which the automatic choice may fall back on a factorisation
 PER_STEP = 2200  # unknowns, in 3D, by which a factorisation comes to cost one step more
-_EXACT = ("lu", "cholesky", "redundant", "svd")
-_NO_MEMORY = 55  # PETSC_ERR_MEM
 
 
 class Diverged(ComputationError):
@@ -29,21 +30,23 @@ class Diverged(ComputationError):
 
 
 class Solvers:
-    """Makes solvers for one system, and counts their work. All calls are collective."""
+    """Makes solvers for one system, and counts their work."""
 
     def __init__(self, system: System, method: str, tolerance: float) -> None:
         """`tolerance` is relative, and applies to iterative solves."""
-        self.system, self.tolerance = system, tolerance
+        self.system, self.tolerance, self._workshop = system, tolerance, Workshop(system)
         layout, species = system.domain.layout, [s for s in system.model.bulk if not s.mixed]
         # A factorisation costs the square of the unknowns, times the species that share each node.
         sharing = max(1, *(sum(piece in layout.home(s) for s in species) for piece in layout.cell))
-        self._size = system.count * sharing**0.5 / (1 if system.domain.dimension == 3 else FLAT_RATIO)
+        is_solid, is_free = system.domain.dimension == 3, method == "auto" and not options.overridden()
+        self._size = system.count * sharing**0.5 / (1 if is_solid else FLAT_RATIO)
         self.iterative = method == "iterative" or (method == "auto" and self._size > ITERATIVE_FROM)
         options.mention_options_files()
-        self._may_fall_back = method == "auto" and self._size < DIRECT_UP_TO and not options.overridden()
-        self.description, self._is_quiet = "", False
+        self._may_fall_back = is_free and self._size < DIRECT_UP_TO
+        may_sweep = is_free and is_solid and SWEEPS_FROM < self._size <= ITERATIVE_FROM
+        self._planner = Planner(Store(system)) if may_sweep and len(system.names) > 1 else None
+        self.description, self._strength, self._is_quiet = "", 0, False
         self.setups = self.solves = self.iterations = 0
-        self._spares: list[Any] = []  # direct solvers that are done with, for their analysis of the pattern
 
     @property
     def capacity(self) -> int:
@@ -53,48 +56,8 @@ class Solvers:
     @property
     def price(self) -> int:
         """In steps. A multigrid's set-up grows no faster than its solves do."""
-        return 2 if self.iterative else min(round(self._size / PER_STEP) + 1, 8)
-
-    def implicit(
-        self, shift: float, y: Array, t: float, split: bool = False, sizes: Array | None = None
-    ) -> "Solver":
-        """A solver for  shift·M - ∂F/∂y."""
-        return Solver(*self.system.linearised(shift, y, t, split), self, self._weights(sizes))
-
-    def take_over(self, before: "Solvers") -> None:
-        """Go on with the counts of the solvers on an earlier mesh."""
-        self.setups, self.solves, self.iterations = before.setups, before.solves, before.iterations
-
-    def for_estimates(self) -> "Solvers":
-        """Solvers for two digits, whose work is not counted and whose failure changes nothing here."""
-        if self.iterative:
-            self._prolongations  # noqa: B018 (made once, for both)
-        other = copy(self)
-        other.tolerance, other._is_quiet = 1e-2, True
-        return other
-
-    def _weights(self, sizes: Array | None) -> Array | None:
-        """Factors for the rows of species whose units are a thousand times smaller than another's."""
-        if not self.iterative or sizes is None or not (sizes > 0).any():
-            return None
-        thousands = np.floor(np.log10(sizes.max() / np.where(sizes > 0, sizes, sizes.max())) / 3)
-        return self.system.uniform(1e3**thousands) if thousands.any() else None
-
-    def fall_back(self) -> bool:
-        """After an iterative solve has failed: whether solves are direct from now on."""
-        if not (self.iterative and self._may_fall_back):
-            return False
-        if not self._is_quiet:
-            log.warning("the iterative solver did not converge on this model; going on with a direct one.")
-        self.iterative = False
-        return True
-
-    def out_of_memory(self) -> OutOfMemory:
-        leaner = "" if self.iterative else "solver.method = 'iterative', which needs far less; "
-        return OutOfMemory(
-            f"the linear solver ran out of memory with {self.system.count:,} unknowns. "
-            f"Try {leaner}a coarser mesh, or ranks on more nodes."
-        )
+        per_step = PER_STEP * (2 if self.description == Sweeps.name else 1)
+        return 2 if self.iterative else min(round(self._size / per_step) + 1, 8)
 
     @property
     def remedy(self) -> str:
@@ -103,56 +66,67 @@ class Solvers:
             return "other PETSC_OPTIONS, or none"
         return "solver.method = 'direct'" if self.iterative else "checking that no rate is absurdly large"
 
+    def implicit(
+        self,
+        shift: float,
+        y: Array,
+        t: float,
+        split: bool = False,
+        sizes: Array | None = None,
+        roughly: bool = False,
+    ) -> "Solver":
+        """A solver for  shift·M - ∂F/∂y."""
+        matrix, columns = self.system.linearised(shift, y, t, split)
+        diagonal = matrix.getDiagonal()
+        fastest = diagonal.norm(PETSc.NormType.INFINITY)
+        diagonal.destroy()
+        sweeps = None
+        if roughly and self._planner and sizes is not None:
+            sweeps = self._planner(matrix, (shift, self.system.largest([y.any()])[0]), sizes)
+        if sweeps:
+            matrix.destroy()
+            self.setups, self.description = self.setups + 1, sweeps.name
+        return Solver(sweeps or Coupled(matrix, self, self._weights(sizes)), columns, self, fastest)
+
+    def take_over(self, before: "Solvers") -> None:
+        """Go on with the counts of the solvers on an earlier mesh."""
+        self.setups, self.solves, self.iterations = before.setups, before.solves, before.iterations
+
+    def for_estimates(self) -> "Solvers":
+        """Solvers for two digits, whose work is not counted and whose failure changes nothing here."""
+        other = copy(self)
+        other.tolerance, other._is_quiet = 1e-2, True
+        return other
+
     def krylov(self, matrix: Any) -> Any:
         """PETSc's solver for a matrix, set up. It takes the matrix over."""
-        if (ksp := self._spare_for(matrix)) is None:
-            ksp = PETSc.KSP().create(self.system.comm)
-            ksp.setOperators(matrix)
-        matrix.destroy()
-        ksp.setTolerances(
-            rtol=self.tolerance, atol=1e-300, divtol=1e30, max_it=200 if self.iterative else 10_000
-        )
-        try:
-            with options.defaults(
-                self._multigrid(ksp) if self.iterative else options.mumps("", self.system.domain.dimension)
-            ):
-                self._set_up(ksp)
-        except PETSc.Error as error:
-            if not shared_by_all(self.system.comm):
-                raise
-            if error.ierr == _NO_MEMORY:
-                raise self.out_of_memory() from None
-            cause = str(error).strip().splitlines()[-1].split("] ")[-1]
-            raise InputError(f"PETSc could not set up its solver: {cause}. Check PETSC_OPTIONS.") from None
-        if options.ran_out_of_memory(ksp):
-            ksp.destroy()
-            raise self.out_of_memory()
+        if self.iterative:
+            ksp = self._workshop.iterative(matrix, self.tolerance, self._strength)
+        else:
+            ksp = self._workshop.direct(matrix, self.tolerance, min(2, self.capacity - 1))
         self.setups += 1
         self.description = f"{ksp.getType()} with {ksp.pc.getType()}"
         return ksp
 
+    def escalate(self) -> bool:
+        """After an iterative solve has failed: whether there is a surer solver to use from now on."""
+        if not self.iterative or options.overridden():
+            return False
+        if self._strength + 1 < len(multigrid.SMOOTHERS):
+            self._strength += 1
+            return True
+        if self._may_fall_back and not self._is_quiet:
+            log.warning("the iterative solver did not converge on this model; going on with a direct one.")
+        self.iterative = not self._may_fall_back
+        return self._may_fall_back
+
     def retire(self, ksp: Any) -> None:
-        self._spares += [ksp]
-        self.release(min(2, self.capacity) * (ksp.getType() == "preonly"))
+        self._workshop.retire(ksp, min(2, self.capacity))
 
-    def release(self, kept: int = 0) -> None:
-        """Free the memory now: in parallel, petsc4py puts off what the garbage collector hands it."""
-        while len(self._spares) > kept:
-            self._spares.pop(0).destroy()
-        PETSc.garbage_cleanup(self.system.comm)
-
-    def _spare_for(self, matrix: Any) -> Any:
-        """A spare solver with this matrix's values put in. It saves a third to a half of a factorisation."""
-        for ksp in () if self.iterative else self._spares:
-            own = ksp.getOperators()[0]
-            pairs = zip(own.getValuesCSR()[:2], matrix.getValuesCSR()[:2], strict=True)
-            if not self.system.largest([not all(np.array_equal(*pair) for pair in pairs)])[0]:
-                matrix.copy(own, PETSc.Mat.Structure.SAME)
-                ksp.setOperators(own)
-                self._spares.remove(ksp)
-                return ksp
-        self.release(min(2, self.capacity - 1))
-        return None
+    def release(self) -> None:
+        self._workshop.release()
+        if self._planner:
+            self._planner.store.release(0)
 
     def rate(self, y: Array, t: float, guess: Array | None = None) -> Array:
         """dy/dt. A guess saves work, and gives the rates of the fixed values, which are otherwise 0."""
@@ -168,6 +142,13 @@ class Solvers:
             raise Diverged("the rate of change cannot be computed: is the state or the mesh degenerate?")
         return rate + sizes * x.array_r
 
+    def _weights(self, sizes: Array | None) -> Array | None:
+        """Factors for the rows of species whose units are a thousand times smaller than another's."""
+        if not self.iterative or sizes is None or not (sizes > 0).any():
+            return None
+        thousands = np.floor(np.log10(sizes.max() / np.where(sizes > 0, sizes, sizes.max())) / 3)
+        return self.system.uniform(1e3**thousands) if thousands.any() else None
+
     @cached_property
     def _mass_solver(self) -> Any:
         mass = self.system.mass()
@@ -181,42 +162,47 @@ class Solvers:
         ksp.pc.setType("jacobi")
         return ksp
 
-    def _set_up(self, ksp: Any) -> None:
-        ksp.setFromOptions()
-        if ksp.getType() == "preonly" and ksp.pc.getType() not in _EXACT:
-            ksp.setType("gmres")  # One application of an inexact preconditioner is no solve.
-        if ksp.pc.getType() == "cholesky" and not ksp.getOperators()[0].isSymmetric(1e-12):
-            raise InputError(
-                "PETSC_OPTIONS asks for Cholesky, but the coupled matrix is not symmetric. Use lu."
-            )
-        with signals.held_back():  # METIS takes SIGTERM for an error of its own, and MUMPS then aborts.
-            ksp.setUp()
 
-    def _multigrid(self, ksp: Any) -> dict[str, Any]:
-        chosen: dict[str, Any] = {
-            "ksp_type": "fgmres",  # applies the preconditioner once for each iteration, and no more
-            "ksp_guess_type": "fischer",
-            "ksp_guess_fischer_model": "1,20",
-        }
-        if PETSc.Options().getString("pc_type", "mg") != "mg":
-            return chosen | {"ksp_max_it": 10_000}
-        ksp.pc.setType("mg")
-        ksp.pc.setMGLevels(len(self._prolongations) + 1)
-        for level, matrix in enumerate(reversed(self._prolongations), 1):
-            ksp.pc.setMGInterpolation(level, matrix)
-        # Incomplete factors smooth the species of one node together, however strong their exchange.
-        # The overlap between ranks keeps the count of iterations that of one rank.
-        smoother = {
-            "ksp_type": "richardson",
-            "ksp_max_it": 1,
-            "pc_type": "asm" if ksp.comm.size > 1 else "ilu",
-        }
-        chosen |= {f"mg_levels_{key}": value for key, value in smoother.items()}
-        return chosen | {"pc_mg_galerkin": "both"} | options.mumps("mg_coarse_", self.system.domain.dimension)
+class Coupled:
+    """Solves with a whole sparse matrix, whose rows may be weighted."""
 
-    @cached_property
-    def _prolongations(self) -> list[Any]:
-        return prolongations(self.system)
+    def __init__(self, matrix: Any, maker: Solvers, weights: Array | None) -> None:
+        self._x, self._b = matrix.createVecs()
+        self.maker, self._weights, self.count = maker, weights, 0
+        if weights is not None:
+            self._b.array[:] = weights
+            matrix.diagonalScale(self._b)
+        self._set_up(matrix)
+
+    @property
+    def is_exact(self) -> bool:
+        return bool(self.ksp.getType() == "preonly")
+
+    def __call__(self, right_side: Array) -> Array:
+        self._b.array[:] = right_side if self._weights is None else right_side * self._weights
+        if not self._b.norm() < np.inf:
+            return np.full(len(right_side), np.nan)
+        self.ksp.solve(self._b, self._x)
+        self.count = self.ksp.getIterationNumber()
+        if (code := self.ksp.getConvergedReason()) >= 0:
+            return np.array(self._x.array_r)
+        if self.maker.escalate():
+            matrix = self.ksp.getOperators()[0]
+            self.ksp.destroy()
+            self._set_up(matrix)
+            return self(right_side)
+        reasons = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+        raise Diverged(f"the linear solve diverged ({reasons.get(code, code)})")
+
+    def close(self) -> None:
+        self._x.destroy()
+        self._b.destroy()
+        self.maker.retire(self.ksp)
+
+    def _set_up(self, matrix: Any) -> None:
+        self.ksp = self.maker.krylov(matrix)
+        if self._weights is not None:  # A small species' rows may now outweigh those of the large ones.
+            self.ksp.rtol /= 30
 
 
 class Solver:
@@ -225,67 +211,37 @@ class Solver:
     The few dense rows stay out of the matrix, by the formula of Sherman, Morrison and Woodbury.
     """
 
-    def __init__(self, matrix: Any, columns: dict[int, Array], maker: Solvers, weights: Array | None) -> None:
-        self._x, self._b = matrix.createVecs()
-        matrix.getDiagonal(self._b)
-        self.fastest: float = self._b.norm(PETSc.NormType.INFINITY)
-        self._weights = 1.0 if weights is None else weights
-        if weights is not None:
-            self._b.array[:] = weights
-            matrix.diagonalScale(self._b)
-        self.maker, self.ksp = maker, maker.krylov(matrix)
-        if weights is not None:  # A small species' rows may now outweigh those of the large ones.
-            self.ksp.rtol /= 30
-        self._averaged, self._columns = list(columns), np.array(list(columns.values()))
+    def __init__(
+        self, sparse: Sweeps | Coupled, columns: dict[int, Array], maker: Solvers, fastest: float
+    ) -> None:
+        self._sparse, self.maker, self.fastest, self._averaged = sparse, maker, fastest, list(columns)
         if columns:
-            responses = np.array([self._sparse_solve(column) for column in self._columns])
+            responses = np.array([self._sparse_solve(column) for column in columns.values()])
             feedback = np.array([self._means(response) for response in responses])
             try:
                 self._responses = np.linalg.solve(np.eye(len(columns)) - feedback, responses)
             except np.linalg.LinAlgError:
                 raise Diverged("the linear solve met a singular matrix") from None
 
+    @property
+    def is_exact(self) -> bool:
+        return self._sparse.is_exact
+
     def __call__(self, right_side: Array) -> Array:
         """The solution. A right side that is not finite gives nan, for the caller to explain."""
         solution = self._sparse_solve(right_side)
         if self._averaged:
             solution += self._means(solution) @ self._responses
-            self._x.array[:] = solution
         return solution
 
-    def defects(self) -> Array:
-        system = self.maker.system
-        if self.ksp.getType() == "preonly":
-            return np.zeros(len(system.names))
-        product = self._b.duplicate()
-        self.ksp.getOperators()[0].mult(self._x, product)
-        residual = (product.array_r - self._b.array_r) / self._weights
-        product.destroy()
-        if self._averaged:
-            residual -= self._means(self._x.array_r) @ self._columns
-        return system.amounts(residual)
+    def close(self) -> None:
+        self._sparse.close()
 
     def _means(self, y: Array) -> Array:
         return (self.maker.system.integrals(y) / self.maker.system.measures)[self._averaged]
 
     def _sparse_solve(self, right_side: Array) -> Array:
-        np.multiply(right_side, self._weights, out=self._b.array)
-        if not self._b.norm() < np.inf:
-            return np.full(len(right_side), np.nan)
-        self.ksp.solve(self._b, self._x)
+        solution = self._sparse(right_side)
         self.maker.solves += 1
-        self.maker.iterations += self.ksp.getIterationNumber()
-        if (code := self.ksp.getConvergedReason()) >= 0:
-            return np.array(self._x.array_r)
-        if self.maker.fall_back():
-            matrix = self.ksp.getOperators()[0]
-            self.ksp.destroy()
-            self.ksp = self.maker.krylov(matrix)
-            return self._sparse_solve(right_side)
-        reasons = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
-        raise Diverged(f"the linear solve diverged ({reasons.get(code, code)})")
-
-    def close(self) -> None:
-        self._x.destroy()
-        self._b.destroy()
-        self.maker.retire(self.ksp)
+        self.maker.iterations += self._sparse.count
+        return solution

@@ -10,11 +10,27 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from bsfem.fem import options
 from bsfem.fem.matrices import block_matrix, selection
 from bsfem.fem.spaces import Space
 from bsfem.fem.system import System
 
 COARSEST = 1500  # nodes of one species
+
+# Incomplete factors smooth the species of one node together, however strong their exchange.
+SMOOTHERS: list[dict[str, Any]] = [{"ksp_type": "richardson", "ksp_max_it": 1}]
+
+
+def attach(ksp: Any, levels: list[Any], dimension: int, strength: int) -> dict[str, Any]:
+    """Give a solver the preconditioner with these prolongations. Returns the options that it needs."""
+    ksp.pc.setType("mg")
+    ksp.pc.setMGLevels(len(levels) + 1)
+    for level, matrix in enumerate(reversed(levels), 1):
+        ksp.pc.setMGInterpolation(level, matrix)
+    # The overlap between ranks keeps the count of iterations that of one rank.
+    smoother = SMOOTHERS[strength] | {"pc_type": "asm" if ksp.comm.size > 1 else "ilu"}
+    chosen = {f"mg_levels_{key}": value for key, value in smoother.items()}
+    return chosen | {"pc_mg_galerkin": "both"} | options.mumps("mg_coarse_", dimension)
 
 
 def prolongations(system: System) -> list[Any]:

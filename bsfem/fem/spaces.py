@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from bsfem.arrays import Array
 from bsfem.fem.compiling import compiled
-from bsfem.fem.exchange import gather_array, scatter_array
+from bsfem.fem.exchange import gather_array, scatter_array, share_array
 from bsfem.fem.matrices import Product, adopted, from_rows, selection
 from bsfem.parallel import Comm
 
@@ -41,8 +41,7 @@ class Nodes:
         """The global row here of each of this rank's nodes of another space. The owners may differ."""
         if other is self:
             return self.ranges[self.comm.rank] + np.arange(self.size)
-        everyone = np.empty(self.count, self.nodes.dtype)
-        self.comm.Allgatherv(self.nodes, [everyone, np.diff(self.ranges)])
+        everyone = share_array(self.comm, self.nodes)
         order = np.argsort(everyone)
         return order[np.searchsorted(everyone, other.nodes, sorter=order)]
 

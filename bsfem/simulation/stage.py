@@ -59,7 +59,7 @@ class Stage:
         self.measures, self.check = Measures(self.system), Checker(case, self.solvers)
         places = anatomy and anatomy.mesh.points[:: 1 + len(anatomy.mesh.points) // WATCHED]
         self.forcing = Forcing(self.system.model, comm.bcast(places), case.time.end or 0)
-        self.stepper = Stepper(self.solvers, SCHEMES[case.time.scheme], self.forcing)
+        self.stepper = Stepper(self.solvers, SCHEMES[case.time.scheme], self.forcing, not case.time.step)
 
     def steps(self, state: State) -> Iterator[State]:
         time = self.case.time

@@ -65,10 +65,11 @@ class Solver(Protocol):
 
     fastest: float  # the largest rate on the matrix's diagonal
 
-    def __call__(self, right_side: Array) -> Array: ...
+    @property
+    def is_exact(self) -> bool:
+        """Whether its solutions are right but for rounding."""
 
-    def defects(self) -> Array:
-        """The amount of each species by which the last solve missed its right side, beyond rounding."""
+    def __call__(self, right_side: Array) -> Array: ...
 
     def close(self) -> None: ...
 
@@ -93,9 +94,16 @@ class Solvers(Protocol):
         """Free what closed solvers have left for later ones."""
 
     def implicit(
-        self, shift: float, y: Array, t: float, split: bool = False, sizes: Array | None = None
+        self,
+        shift: float,
+        y: Array,
+        t: float,
+        split: bool = False,
+        sizes: Array | None = None,
+        roughly: bool = False,
     ) -> Solver:
         """For shift·M - ∂F/∂y; with `split`, without the derivatives of the membranes' reactions.
 
-        An inexact solver measures each species' residual against its entry in `sizes`.
+        An inexact solver measures each species' residual against its entry in `sizes`. With `roughly`, it
+        may solve with another matrix that is near this one, but always with the same.
         """

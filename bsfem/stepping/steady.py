@@ -35,7 +35,9 @@ def _iterate(solvers: Solvers, y: Array, shift: float, least: float) -> Array | 
             solve = solve or solvers.implicit(shift, y, 0.0, sizes=system.sizes(y)[0])
             change = solve(_residual(system, totals.laws, y))
             if totals.names:
-                totals.correct(change, y, solve.fastest / shift, np.abs(solve.defects()) / shift)
+                if not solve.is_exact:
+                    totals.balance(change, 0 * change, shift)
+                totals.correct(change, y, solve.fastest / shift)
             sizes, changes = system.sizes(y + change, change)
             progress = np.max(changes / np.maximum(sizes, 1e-9 * sizes.max() + 1e-300))
             if not np.isfinite(progress):

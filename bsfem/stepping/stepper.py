@@ -33,8 +33,9 @@ class Stepper:
     W instead: the one that is held for its size, or if there is none, the one at the anchor.
     """
 
-    def __init__(self, solvers: Solvers, scheme: Scheme, forcing: Forcing) -> None:
-        self.forcing = forcing
+    def __init__(self, solvers: Solvers, scheme: Scheme, forcing: Forcing, is_controlled: bool) -> None:
+        """Only steps that are under error control may have a rough W."""
+        self.forcing, self._roughly = forcing, is_controlled and not scheme.renew_always
         self.solvers, self.system, self.scheme = solvers, solvers.system, scheme
         self.constant_jacobian = self.system.linear and not self.system.forced
         # With its exchange explicit, a split scheme does not conserve.
@@ -75,17 +76,19 @@ class Stepper:
         solve = self._solver(state, size, None if self.constant_jacobian else anchor)
         a, c, m, e = tableau.transformed
         drift = system.time_derivative(y, t) if system.forced and tableau.order > 1 else None
-        k, defects = np.empty((len(m), len(y))), np.zeros(len(system.names))
+        k, balanced = np.empty((len(m), len(y))), None
         for i in range(len(m)):
             memory = (c[i, :i] / h) @ k[:i]
             right = system.right_side(
                 y + a[i, :i] @ k[:i], min(t + sum(tableau.alpha[i]) * h, latest), memory
             )
-            k[i] = solve(right if drift is None else right + sum(tableau.gamma[i]) * h * drift)
-            if self.totals.names:
-                defects += np.abs(h * tableau.weights[i] * solve.defects())
+            right = right if drift is None else right + sum(tableau.gamma[i]) * h * drift
+            k[i] = solve(right)
+            if self.totals.names and not solve.is_exact:
+                balanced = balanced or self.totals.balancer(y, 1 / (h * tableau.gamma[0][0]))
+                k[i] = balanced(k[i], right)
         change = m @ k
-        correction = self.totals.correct(change, y, h * solve.fastest, defects) if self.totals.names else ()
+        correction = self.totals.correct(change, y, h * solve.fastest) if self.totals.names else ()
         self.steps_since_setup += 1
         # The last stage's equation is M rate = F linearised about that stage, which is the new state.
         return Step(y + change, change, e @ k, k[-1] / (h * tableau.gamma[0][0]) - memory, *correction)
@@ -103,7 +106,8 @@ class Stepper:
                 self._held.pop(next(iter(self._held)))[0].close()
             shift, anchor = 1 / (float(h) * self.scheme.tableau.gamma[0][0]), anchor or self._origin
             self._weighed = self._sizes(state)
-            self._held[key] = self.solvers.implicit(shift, *anchor, self.scheme.split, self._weighed), anchor
+            solver = self.solvers.implicit(shift, *anchor, self.scheme.split, self._weighed, self._roughly)
+            self._held[key] = solver, anchor
             self.steps_since_setup = 0
         self._held[key] = self._held.pop(key)  # the most recently used goes last
         return self._held[key][0]

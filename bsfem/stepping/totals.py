@@ -1,6 +1,6 @@
 """Keeping conserved totals to the last digit, without hiding a real leak."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -19,25 +19,46 @@ class Totals:
         self.laws = np.array(list(laws.values())).reshape(len(laws), len(system.names))
         self._warned: set[str] = set()
 
-    def correct(self, change: Array, y: Array, stiffness: float, defects: Array) -> tuple[Array, Array]:
-        """Take out of a step's `change` what it adds to the totals, as far as that can be explained.
+    def balancer(self, y: Array, shift: float) -> Callable[[Array, Array], Array]:
+        """From an inexact solution of (shift·M - W) x = b, and b, to one with the totals of the exact one.
 
-        Rounding explains a share of each amount that grows with the step's `stiffness`. Inexact solves
-        explain their `defects`, an amount of each species. Returns the amount of each species that was
-        removed, and whether each total leaks more than that.
+        W conserves them, so they follow from b alone, and whatever leaks from b stays in x. The excess is
+        spread like the state y. Spread like x, it would amplify a stiff species' own noise.
+        """
+        system, sizes = self.system, np.abs(y)
+        factors = self._factors(system.integrals(sizes)) @ self.laws
+
+        def balanced(solution: Array, right_side: Array) -> Array:
+            excess = system.integrals(solution) - system.amounts(right_side) / shift
+            return solution - system.uniform(factors @ excess) * sizes
+
+        return balanced
+
+    def correct(self, change: Array, y: Array, stiffness: float) -> tuple[Array, Array]:
+        """Take out of a step's `change` what it adds to the totals, as far as rounding explains that.
+
+        Rounding explains a share of each amount that grows with the step's `stiffness`. Returns the amount
+        of each species that was removed, and whether each total leaks more than that.
         """
         sizes = np.abs(y) + np.abs(change)
-        added, room = self.system.integrals(change), self.system.integrals(sizes)
-        leaks, gram = self.laws @ added, (self.laws * room) @ self.laws.T
-        if not (np.isfinite(leaks).all() and np.isfinite(gram).all()):
-            return np.zeros(len(room)), np.zeros(len(leaks), dtype=bool)
-        explained = np.abs(self.laws) @ (ROUNDING * (1 + stiffness) * room + defects)
-        # Each value moves in proportion to its size, so that zeros stay zero.
-        scale = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-300))
-        removal = np.clip(leaks, -explained, explained)
-        factors = self.laws.T @ (scale * np.linalg.lstsq(scale * gram * scale[:, None], scale * removal)[0])
+        leaks, room = self.laws @ self.system.integrals(change), self.system.integrals(sizes)
+        explained = np.abs(self.laws) @ (ROUNDING * (1 + stiffness) * room)
+        factors = self._factors(room) @ np.nan_to_num(
+            np.clip(leaks, -explained, explained), posinf=0, neginf=0
+        )
         change -= self.system.uniform(factors) * sizes
         return factors * room, np.abs(leaks) > explained
+
+    def _factors(self, room: Array) -> Array:
+        """From an amount of each total to the least shares of each species' `room` that make it up.
+
+        Each value moves in proportion to its size, so that zeros stay zero. Shares do not depend on units.
+        """
+        pools = self.laws * room
+        if not np.isfinite(pools).all():
+            return np.zeros(pools.T.shape)
+        scales = np.maximum(np.abs(pools).max(axis=1), 1e-300)
+        return np.linalg.pinv(pools / scales[:, None]) / scales
 
     def report(self, leaking: Array, t: float) -> None:
         """Warn, once for each total, of the leaks that `correct` found in a step that was kept."""
@@ -46,6 +67,6 @@ class Totals:
                 self._warned.add(name)
                 log.warning(
                     f"the total {name} should be conserved, but at t = {t:g} it changes by more than "
-                    "rounding and the solver's tolerance explain. The excess was left in: "
+                    "rounding explains. The excess was left in: "
                     "do not trust this run."
                 )

@@ -1,0 +1,116 @@
+"""PETSc's solvers for the whole coupled matrix. Options in PETSC_OPTIONS override the choices made here."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from bsfem import signals
+from bsfem.errors import InputError, OutOfMemory
+from bsfem.fem import multigrid, options
+from bsfem.fem.system import System
+from bsfem.parallel import shared_by_all
+
+EXACT = ("lu", "cholesky", "redundant", "svd")
+_NO_MEMORY = 55  # PETSC_ERR_MEM
+
+
+class Workshop:
+    """Sets up solvers for one system, and keeps what later ones can use. All calls are collective."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self._spares: list[Any] = []  # direct solvers that are done with, for their analysis of the pattern
+
+    def direct(self, matrix: Any, tolerance: float, spares: int) -> Any:
+        """It takes the matrix over, and leaves at most a number of spares."""
+        if (ksp := self._spare_for(matrix)) is None:
+            self.release(spares)
+            ksp = self._created(matrix)
+        ksp.setTolerances(rtol=tolerance, atol=1e-300, divtol=1e30, max_it=10_000)
+        return self._ready(ksp, options.mumps("", self.system.domain.dimension), True)
+
+    def iterative(self, matrix: Any, tolerance: float, strength: int) -> Any:
+        """It takes the matrix over. `strength` picks one of the multigrid's smoothers."""
+        self.release()
+        ksp = self._created(matrix)
+        ksp.setTolerances(rtol=tolerance, atol=1e-300, divtol=1e30, max_it=200)
+        chosen: dict[str, Any] = {
+            "ksp_type": "fgmres",  # applies the preconditioner once for each iteration, and no more
+            "ksp_guess_type": "fischer",
+            "ksp_guess_fischer_model": "1,20",
+        }
+        if PETSc.Options().getString("pc_type", "mg") != "mg":
+            return self._ready(ksp, chosen | {"ksp_max_it": 10_000}, False)
+        dimension = self.system.domain.dimension
+        return self._ready(
+            ksp, chosen | multigrid.attach(ksp, self._prolongations, dimension, strength), False
+        )
+
+    def retire(self, ksp: Any, spares: int) -> None:
+        self._spares.append(ksp)
+        self.release(spares * (ksp.getType() == "preonly"))
+
+    def release(self, kept: int = 0) -> None:
+        """Free the memory now: in parallel, petsc4py puts off what the garbage collector hands it."""
+        while len(self._spares) > kept:
+            self._spares.pop(0).destroy()
+        PETSc.garbage_cleanup(self.system.comm)
+
+    @cached_property
+    def _prolongations(self) -> list[Any]:
+        return multigrid.prolongations(self.system)
+
+    def _created(self, matrix: Any) -> Any:
+        ksp = PETSc.KSP().create(self.system.comm)
+        ksp.setOperators(matrix)
+        matrix.destroy()
+        return ksp
+
+    def _spare_for(self, matrix: Any) -> Any:
+        """A spare solver with this matrix's values put in. It saves a third to a half of a factorisation."""
+        for ksp in self._spares:
+            own = ksp.getOperators()[0]
+            pairs = zip(own.getValuesCSR()[:2], matrix.getValuesCSR()[:2], strict=True)
+            if not self.system.largest([not all(np.array_equal(*pair) for pair in pairs)])[0]:
+                matrix.copy(own, PETSc.Mat.Structure.SAME)
+                matrix.destroy()
+                ksp.setOperators(own)
+                self._spares.remove(ksp)
+                return ksp
+        return None
+
+    def _ready(self, ksp: Any, chosen: dict[str, Any], is_direct: bool) -> Any:
+        try:
+            with options.defaults(chosen):
+                self._set_up(ksp)
+        except PETSc.Error as error:
+            if not shared_by_all(self.system.comm):
+                raise
+            if error.ierr == _NO_MEMORY:
+                raise self._out_of_memory(is_direct) from None
+            cause = str(error).strip().splitlines()[-1].split("] ")[-1]
+            raise InputError(f"PETSc could not set up its solver: {cause}. Check PETSC_OPTIONS.") from None
+        if options.ran_out_of_memory(ksp):
+            ksp.destroy()
+            raise self._out_of_memory(is_direct)
+        return ksp
+
+    def _set_up(self, ksp: Any) -> None:
+        ksp.setFromOptions()
+        if ksp.getType() == "preonly" and ksp.pc.getType() not in EXACT:
+            ksp.setType("gmres")  # One application of an inexact preconditioner is no solve.
+        if ksp.pc.getType() == "cholesky" and not ksp.getOperators()[0].isSymmetric(1e-12):
+            raise InputError(
+                "PETSC_OPTIONS asks for Cholesky, but the coupled matrix is not symmetric. Use lu."
+            )
+        with signals.held_back():  # METIS takes SIGTERM for an error of its own, and MUMPS then aborts.
+            ksp.setUp()
+
+    def _out_of_memory(self, is_direct: bool) -> OutOfMemory:
+        leaner = "solver.method = 'iterative', which needs far less; " if is_direct else ""
+        return OutOfMemory(
+            f"the linear solver ran out of memory with {self.system.count:,} unknowns. "
+            f"Try {leaner}a coarser mesh, or ranks on more nodes."
+        )

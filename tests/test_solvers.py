@@ -1,0 +1,52 @@
+"""The linear solvers against each other, on the systems that are hard for them."""
+
+import numpy as np
+import pytest
+from cases import example
+from programs import launch_json
+
+import bsfem
+
+pytestmark = pytest.mark.dolfinx
+
+SWEPT = {"geometry.size": 0.55, "geometry.degree": 3, "time.end": 6, "output.every": 3}
+
+
+def spreads(summary):
+    return [summary["species"][name][key] for name in summary["species"] for key in ("mean", "std")]
+
+
+@pytest.mark.parametrize(("name", "changes"), [("min-rod", {"time.end": 6}), ("polarity-1", SWEPT)])
+def test_sweeps_are_as_accurate_as_the_whole_factorisation(name, changes):
+    case = example(name, changes)
+    swept, whole = (bsfem.run(case.set({"solver.method": method})) for method in ("auto", "direct"))
+    assert (swept["solver"]["method"], whole["solver"]["method"]) == ("sweeps with lu", "preonly with lu")
+    assert spreads(swept) == pytest.approx(spreads(whole), rel=3e-3)
+    assert swept["steps"] < 1.3 * whole["steps"]
+    for total in swept["conserved"]:
+        assert abs(total["final"] / total["initial"] - 1) + abs(total["removed"] / total["initial"]) < 1e-9
+
+
+def test_sweeps_are_one_linear_map_near_the_inverse():
+    simulation = bsfem.Simulation(example("polarity-1", SWEPT))
+    system, y = simulation.system, simulation.state.y
+    rough, exact = (
+        simulation.solvers.implicit(20, y, 0, sizes=system.sizes(y)[0], roughly=choice)
+        for choice in (True, False)
+    )
+    one, other = (system.as_right_side(system.weighted(y**power)) for power in (1, 2))
+    assert not rough.is_exact and exact.is_exact
+    assert rough(2 * one - other) == pytest.approx(2 * rough(one) - rough(other), abs=1e-12)
+    assert np.all(system.sizes(rough(one) - exact(one)) < 0.03 * system.sizes(exact(one)))
+
+
+def test_sweeps_do_not_depend_on_the_ranks():
+    arguments = [
+        "run",
+        "polarity-1",
+        "--overwrite",
+        *(f"--set={key}={value}" for key, value in SWEPT.items()),
+    ]
+    one, two = (launch_json(*arguments, ranks=ranks) for ranks in (1, 2))
+    assert two["solver"]["method"] == "sweeps with lu"
+    assert spreads(two) == pytest.approx(spreads(one), rel=1e-8)
