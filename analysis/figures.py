@@ -14,7 +14,7 @@ states, state_axes = panels(len(names), size=(3.0, 2.5))
 norms, norm_axes = panels(len(names), size=(3.0, 2.3))
 for name, state_panel, norm_panel in zip(names, state_axes, norm_axes, strict=True):
     run = bsfem.open_run(OUT / name)
-    with view_of(as_mesh(run.surface()), run.values("u")) as view:
+    with view_of(as_mesh(run.surface(), run.case), run.values("u")) as view:
         view.draw(state_panel, run.values("u"), "u")
     state_panel.set_title(f"{name}, t = {run.times[-1]:g}", fontsize=10)
     series = run.table("steps")

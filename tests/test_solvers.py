@@ -20,7 +20,7 @@ def spreads(summary):
 def test_sweeps_are_as_accurate_as_the_whole_factorisation(name, changes):
     case = example(name, changes)
     swept, whole = (bsfem.run(case.set({"solver.method": method})) for method in ("auto", "direct"))
-    assert (swept["solver"]["method"], whole["solver"]["method"]) == ("sweeps with lu", "preonly with lu")
+    assert (swept["solver"]["method"], whole["solver"]["method"]) == ("sweeps by species", "preonly with lu")
     assert spreads(swept) == pytest.approx(spreads(whole), rel=3e-3)
     assert swept["steps"] < 1.3 * whole["steps"]
     for total in swept["conserved"]:
@@ -48,5 +48,5 @@ def test_sweeps_do_not_depend_on_the_ranks():
         *(f"--set={key}={value}" for key, value in SWEPT.items()),
     ]
     one, two = (launch_json(*arguments, ranks=ranks) for ranks in (1, 2))
-    assert two["solver"]["method"] == "sweeps with lu"
+    assert two["solver"]["method"] == "sweeps by species"
     assert spreads(two) == pytest.approx(spreads(one), rel=1e-8)

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 
 import bsfem
 from bsfem import InputError
+from bsfem.model import units
 from bsfem.model.program import Program
 from bsfem.model.symbols import POSITION, TIME
 from bsfem.model.units import read_unit
@@ -183,6 +184,11 @@ def test_binding_on_a_floor_in_any_units(changes, to_micromolar, to_molecules):
     assert found == pytest.approx((0.0171390, 122.243), rel=1e-3)
     assert (len(summary["conserved"]), summary["warnings"]) == (2, [])
     assert summary["steps"] < 400  # Keeping the totals must not stir up the species that is nearly used up.
+
+
+def test_the_common_units_are_pints():
+    for name, unit in units.COMMON.items():
+        assert unit == units._from_pint(name), name
 
 
 def test_a_case_without_units_does_not_import_pint():

@@ -2,7 +2,7 @@
 
 import bisect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
@@ -112,13 +112,14 @@ class _Mass:
     """The mass matrix of some cells, over their `nodes`."""
 
     def __init__(self, mesh: Mesh, chosen: Array) -> None:
-        part, self.nodes = Mesh(mesh.points, mesh.cells[chosen], mesh.dimension, mesh.degree).compact()
+        part, self.nodes = replace(mesh, cells=mesh.cells[chosen]).compact()
         points, weights = curved.rule(mesh.dimension, mesh.degree + 1)
         self._cells, self._basis = part.cells, basis(mesh.degree, points)
-        self._weights = np.abs(curved.densities(part.points[part.cells], mesh.degree, points)) * weights
+        self._weights = curved.quadrature(part, part.points[part.cells], mesh.degree + 1)
         self.diagonal = self._summed(self._weights @ self._basis**2)
         local = (self._basis.T * weights) @ self._basis
         self.largest = np.linalg.eigvals(local / local.diagonal()).real.max()  # of diagonal⁻¹ × mass
+        self.largest *= 1.5 if mesh.revolved else 1  # Beside the axis, the weight is far from even.
 
     def __call__(self, values: Array) -> Array:
         return self._summed((self._weights * (values[self._cells] @ self._basis.T)) @ self._basis)

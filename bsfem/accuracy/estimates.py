@@ -14,7 +14,7 @@ from bsfem.geometry import curved
 from bsfem.geometry.anatomy import Anatomy
 from bsfem.geometry.description import Geometry
 from bsfem.geometry.refining import round_walls
-from bsfem.geometry.simplex import Mesh, basis
+from bsfem.geometry.simplex import basis
 from bsfem.model.data import separated, shapes
 from bsfem.model.model import Model
 from bsfem.model.parser import exact
@@ -135,8 +135,8 @@ def _wall_errors(anatomy: Anatomy, geometry: Geometry) -> tuple[float, list[tupl
     mesh, walls = anatomy.mesh, []
     points, weights = curved.rule(mesh.dimension - 1, mesh.degree + 1)
     for level, unit, rows in round_walls(anatomy, geometry):
-        wall = Mesh(mesh.points, mesh.facets()[0][rows], mesh.dimension - 1, mesh.degree)
+        wall = mesh.on_facets(rows)
         heights = level((basis(mesh.degree, points) @ wall.points[wall.cells]).reshape(-1, 3) / unit)
         error = np.average(heights.reshape(len(rows), -1) @ weights, weights=wall.measures())
-        walls.append((rows, mesh.dimension * abs(error)))
+        walls.append((rows, (mesh.dimension + mesh.revolved) * abs(error)))
     return max((error for _, error in walls), default=0.0), walls

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -98,11 +98,11 @@ class Patch:
         )
         turns = [np.argsort(order // 4 ** np.arange(d + 1) % 4) for order in orders]
         relabel = np.array([node_order(barycentric(d, k)[:, turn[1:]], k) for turn in turns])
-        self.mesh = Mesh(mesh.points, np.take_along_axis(mesh.cells, relabel[which], axis=1), d, k)
+        self.mesh = replace(mesh, cells=np.take_along_axis(mesh.cells, relabel[which], axis=1))
         points, self._weights = curved.rule(d, k + 1)
         self.values, self.slopes = basis(k, points), curved.gradients(k, points)
         self.surplus, self.surplus_slopes = surplus(k, points), _slopes(k, points)
-        self.measures = self.mesh.measures()
+        self.measures = mesh.measures() * mesh.girth(mesh.points[mesh.corners].mean(axis=1))
         self._mass_shares, self._stiffness_shares = _remainders(d, k)
         self._stiffnesses: dict[int, Array] = {}
         self._kept = list(self._batches()) if len(mesh.cells) * len(points) <= MOST_KEPT else []
@@ -142,7 +142,9 @@ class Patch:
         for part in curved.chunks(len(mesh.cells), 40_000 // len(self._weights)):
             nodes = np.moveaxis(mesh.points[mesh.cells[part]], -1, 0)
             measures, inverses = _dual([nodes @ slope.T for slope in self.slopes])
-            yield Batch(part, nodes @ self.values.T, measures * self._weights, inverses)
+            positions = nodes @ self.values.T
+            weights = measures * self._weights * mesh.girth(np.moveaxis(positions, 0, -1))
+            yield Batch(part, positions, weights, inverses)
 
 
 def _dual(tangents: list[Array]) -> tuple[Array, Array]:

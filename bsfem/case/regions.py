@@ -8,6 +8,7 @@ from typing import Any
 import sympy
 
 from bsfem import limits
+from bsfem.case.axisymmetry import check_axisymmetry
 from bsfem.case.values import Reader
 from bsfem.errors import InputError, excerpt, located, unknown
 from bsfem.geometry.description import Body, Compartment, Geometry, GroupName, Membrane
@@ -30,6 +31,7 @@ KEYS = {
         "interior_size",
         "grading",
         "degree",
+        "axisymmetric",
         "tolerance",
         "adapt",
         "budget",
@@ -59,11 +61,12 @@ def read_geometry(
         raise InputError(f"geometry.tolerance: it must lie between 1e-8 and 1, but is {tolerance:g}.")
     kinds = {"compartment": [BULK, *readers["compartments"]], "membrane": [SURFACE, *readers["membranes"]]}
     _check_names(model, kinds)
-    return Geometry(
+    geometry = Geometry(
         **vars(cell),
         interior_size=reader.positive("interior_size"),
         grading=grading,
         degree=reader.whole("degree", 1, 3),
+        axisymmetric=reader.flag("axisymmetric", False),
         cap=reader.flag("cap", False),
         voxel=_voxel(reader),
         labels=_groups(reader) if "group" in reader.given else (),
@@ -74,6 +77,9 @@ def read_geometry(
         compartments=inside,
         membranes=_in_order([_membrane(name, part, kinds) for name, part in readers["membranes"].items()]),
     )
+    if geometry.axisymmetric:
+        check_axisymmetry(geometry, model)
+    return geometry
 
 
 def _named_readers(model: Model, **given: Table | None) -> dict[str, dict[str, Reader]]:

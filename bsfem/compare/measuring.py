@@ -39,9 +39,9 @@ class Bench:
                 "runs are projected on harmonics up to degree 12, so a higher degree cannot be verified."
             )
         self.point, self.comm = point, comm
-        # The runs choose their own times; only the seed is the case's.
+        # The runs choose their own times; only the seed is the case's. They must be free to break symmetry.
         tables = {**case.tables, "time": {"seed": case.time.seed}, "output": {}}
-        case = Case.from_tables(tables, {point.parameter: point.value})
+        case = Case.from_tables(tables, {point.parameter: point.value, "geometry.axisymmetric": False})
         chosen = meshed(case, comm).case.geometry
         factor = 1.0 if case.geometry.size else REFINEMENT
         # Sizes go with the radius, so that the mesh keeps its shape if the radius is what varies.

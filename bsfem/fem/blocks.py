@@ -3,7 +3,9 @@
 Every rank holds the whole matrix, so that any rank can work on any block.
 """
 
+import hashlib
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,29 @@ class Cut:
     columns: Array
     entries: Array
 
+    @cached_property
+    def key(self) -> bytes:
+        """The same for equal patterns."""
+        return hashlib.sha256(self.starts.tobytes() + self.columns.tobytes()).digest()
+
+    @cached_property
+    def rows(self) -> Array:
+        """Of each entry."""
+        return np.repeat(np.arange(self.shape[0]), np.diff(self.starts))
+
+    def is_symmetric(self, values: Array) -> bool:
+        if self._mirror is None:
+            return False
+        return bool(np.abs(values - values[self._mirror]).max() <= 1e-13 * np.abs(values).max())
+
+    @cached_property
+    def _mirror(self) -> Array | None:
+        order = np.lexsort((self.rows, self.columns))
+        is_even = np.array_equal(self.rows[order], self.columns) and np.array_equal(
+            self.columns[order], self.rows
+        )
+        return order if is_even else None
+
     def matrix(self, values: Array) -> Any:
         """PETSc's matrix, which works on the given values and not on a copy."""
         csr = self.starts, self.columns, values
@@ -46,9 +71,12 @@ class Pattern:
         self.links = np.zeros((species.max() + 1,) * 2, dtype=bool)  # whether i's equation has j in it
         self.links[species[self._rows], species[columns]] = True
         self._cuts: dict[tuple[Group, Group], Cut] = {}
+        self._groups: dict[Group, Array] = {}
 
     def rows(self, group: Group) -> Array:
-        return np.flatnonzero(np.isin(self.species, group))
+        if group not in self._groups:
+            self._groups[group] = np.flatnonzero(np.isin(self.species, group))
+        return self._groups[group]
 
     def cut(self, group: Group, sources: Group) -> Cut:
         """The group's rows in the columns of the sources. A group's own columns are numbered as its rows."""
@@ -67,23 +95,21 @@ class Pattern:
 
 
 class Factors:
-    """The LU factors of one block. After a zero pivot, solutions are not finite."""
+    """The factors of one block, perhaps Cholesky's. After a zero pivot, solutions are not finite."""
 
-    def __init__(self, cut: Cut) -> None:
-        self.cut, self.values, self.users = cut, np.zeros(len(cut.entries)), 0
+    def __init__(self, cut: Cut, is_symmetric: bool) -> None:
+        self.values, self.users, self.kind = np.zeros(len(cut.entries)), 0, (cut.key, is_symmetric)
         self._matrix = cut.matrix(self.values)
         self._pc = PETSc.PC().create(PETSc.COMM_SELF)
         self._pc.setOptionsPrefix("block_")
         self._pc.setOperators(self._matrix)
-        native = {"block_pc_type": "lu", "block_pc_factor_mat_ordering_type": "nd"}
-        self._options = options.mumps("block_", 3) if len(self.values) > FRONTAL_FROM else native
+        self._options = {"block_pc_type": "lu", "block_pc_factor_mat_ordering_type": "metisnd"}
+        # A symmetric block is a constant one as a rule. It serves many solves, at which MUMPS is slower.
+        if len(self.values) > FRONTAL_FROM * (2 if is_symmetric else 1):
+            self._options = options.mumps("block_", 3) | {
+                "block_pc_type": "cholesky" if is_symmetric else "lu"
+            }
         self.solve = self._pc.apply
-
-    def fits(self, cut: Cut) -> bool:
-        own = self.cut
-        return own is cut or (
-            np.array_equal(own.starts, cut.starts) and np.array_equal(own.columns, cut.columns)
-        )
 
     def renew(self, values: Array) -> None:
         """The analysis of the pattern is kept."""
@@ -125,12 +151,13 @@ class Store:
 
     def take(self, cut: Cut, values: Array) -> Factors:
         """To be handed back with `put_back`."""
-        fitting = [factors for factors in self._factors if factors.fits(cut)]
-        found = next((factors for factors in fitting if np.array_equal(factors.values, values)), None)
+        is_symmetric = len(values) > FRONTAL_FROM and cut.is_symmetric(values)
+        fitting = [factors for factors in self._factors if factors.kind == (cut.key, is_symmetric)]
+        found = next((factors for factors in fitting if _equal(factors.values, values)), None)
         if found is None:
             spares = [factors for factors in fitting if not factors.users]
             # The latest spares are left alone: the next matrix often has their blocks again.
-            found = spares[0] if len(spares) > SPARES else Factors(cut)
+            found = spares[0] if len(spares) > SPARES else Factors(cut, is_symmetric)
             found.renew(values)
         found.users += 1
         self._factors = [*(factors for factors in self._factors if factors is not found), found]
@@ -146,3 +173,7 @@ class Store:
         for factors in idle[: max(len(idle) - kept, 0)]:
             self._factors.remove(factors)
             factors.destroy()
+
+
+def _equal(one: Array, other: Array) -> bool:
+    return bool(one[0] == other[0] and one[-1] == other[-1] and (one == other).all())

@@ -22,19 +22,17 @@ class Domain:
     def __init__(self, comm: Comm, anatomy: Anatomy | None) -> None:
         PETSc.garbage_cleanup(comm)  # what earlier simulations left
         self.comm, self.serial, mesh = comm, anatomy, anatomy.mesh if anatomy else None
-        facts = anatomy and (
-            anatomy.layout,
-            anatomy.mesh.dimension,
-            anatomy.mesh.degree,
-            anatomy.pieces.shape,
+        facts = (
+            anatomy and mesh and (anatomy.layout, mesh.axes, mesh.degree, mesh.revolved, anatomy.pieces.shape)
         )
-        layout, d, degree, shape = comm.bcast(facts)
+        layout, self.axes, degree, self.revolved, shape = comm.bcast(facts)
         self.layout: Layout = layout
-        self.dimension, self.degree = d, degree
-        geometry = element("tetrahedron" if d == 3 else "triangle", degree, shape=(d,))
+        self.dimension, self.degree = (d := len(self.axes)), degree
+        width = d + self.revolved  # of a point
+        geometry = element("tetrahedron" if d == 3 else "triangle", degree, shape=(width,))
         order = node_order(geometry.basix_element.points, degree)
         cells = np.ascontiguousarray(mesh.cells[:, order] if mesh else np.empty((0, len(order))), np.int64)
-        points = np.ascontiguousarray(mesh.points[:, :d] if mesh else np.empty((0, d)))
+        points = np.ascontiguousarray(mesh.points[:, :width] if mesh else np.empty((0, width)))
         self._parent = meshes.create_mesh(comm, cells, ufl.Mesh(geometry), points)
         pieces = np.ascontiguousarray(anatomy.pieces, np.int16) if anatomy else np.empty(shape, np.int16)
         comm.Bcast(pieces)
@@ -48,7 +46,7 @@ class Domain:
                 dimension = self.dimension - self.layout.is_membrane(place)
                 entities = np.flatnonzero(np.isin(self._pieces[dimension], list(place))).astype(np.int32)
                 mesh = meshes.create_submesh(mesh, dimension, entities)[0]
-            self._spaces[place] = Space(self.comm, mesh, self.degree)
+            self._spaces[place] = Space(self.comm, mesh, self.degree, self.revolved)
         return self._spaces[place]
 
     def region(self, name: str) -> Space:

@@ -15,9 +15,7 @@ from bsfem.fem.krylov import Workshop
 from bsfem.fem.sweeps import Planner, Sweeps
 from bsfem.fem.system import System
 
-SWEEPS_FROM = (
-    2000  # unknowns, in 3D, under which the whole matrix costs no more than Python's share of a sweep
-)
+SWEEPS_FROM = 2000  # unknowns, in 3D; with fewer, Python's share of a sweep outweighs what it saves
 ITERATIVE_FROM = 15_000  # unknowns, in 3D
 FLAT_RATIO = 40  # in 2D a factorisation stays cheap this many times as far
 HELD = 100_000  # unknowns, over all the factorisations that are kept
@@ -82,7 +80,8 @@ class Solvers:
         diagonal.destroy()
         sweeps = None
         if roughly and self._planner and sizes is not None:
-            sweeps = self._planner(matrix, (shift, self.system.largest([y.any()])[0]), sizes)
+            is_partial = not (self.system.linear or self.system.largest([y.any()])[0])
+            sweeps = self._planner(matrix, shift, is_partial, sizes)
         if sweeps:
             matrix.destroy()
             self.setups, self.description = self.setups + 1, sweeps.name

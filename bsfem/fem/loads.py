@@ -47,8 +47,8 @@ def loads(unknowns: Unknowns) -> Iterator[Load]:
         else:
             yield Load(i, term.kind, term.key, expression, space, _lifted(own, space, space.mass))
     for i, (species, space) in enumerate(zip(model.species, unknowns.homes, strict=True)):
-        for axis, speed in enumerate(species.velocity[: domain.dimension]):
-            if speed != 0:
+        for axis, speed in enumerate(species.velocity):
+            if speed != 0 and axis in domain.axes:
                 yield Load(
                     i,
                     "flow",

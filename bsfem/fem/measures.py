@@ -67,6 +67,5 @@ class Measures:
 
     def _squares(self, y: Array) -> Array:
         """∫ y² for each species."""
-        return np.maximum(
-            self.unknowns.total([p.sum() for p in self.unknowns.split(y * self.unknowns.weighted(y))]), 0
-        )
+        pairs = zip(self.unknowns.spaces, self.unknowns.split(y), strict=True)
+        return np.maximum(self.unknowns.total([part @ space.times_mass(part) for space, part in pairs]), 0)

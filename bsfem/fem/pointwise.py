@@ -1,5 +1,6 @@
 """Evaluating the loads' expressions, and their derivatives, at the nodes."""
 
+import math
 import weakref
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -81,16 +82,17 @@ class Pointwise:
                 # The rest of a term with a step may have no value on the far side of the step.
                 yield load, _finite(values) if load.kind == "data" else values
 
-    def driven_down(self, y: Array, t: float) -> Array:
-        """Which species have, at a node where they are negative, terms that would be so even at zero."""
+    def driven_down(self, y: Array, t: float, suspects: Array) -> Array:
+        """Which suspects have, at a node where they are negative, terms that would be so even at zero."""
         negative = {
             (site.space, i): values < 0
             for site, arguments in self._arguments(y, t)
             for i, values in zip(site.species, arguments[1], strict=False)
+            if suspects[i]
         }
         sums: dict[tuple[Space, int], Any] = {}
         for load, values in self.values(np.maximum(y, self.unknowns.uniform(self.leasts)), t):
-            if load.kind in ("reaction", "flux", "fixed"):
+            if suspects[load.species] and load.kind in ("reaction", "flux", "fixed"):
                 sums[load.space, load.species] = sums.get((load.space, load.species), 0.0) + values
         flags = np.zeros(len(self.leasts))
         for key, values in sums.items():
@@ -159,4 +161,5 @@ class Pointwise:
 
 def _finite(slope: Array) -> Array:
     """An infinite slope, as of sqrt(u) at 0, is left to the explicit part."""
-    return np.where(np.isfinite(slope), slope, 0.0)
+    is_finite = math.isfinite(slope) if isinstance(slope, float) else np.isfinite(slope).all()
+    return slope if is_finite else np.where(np.isfinite(slope), slope, 0.0)

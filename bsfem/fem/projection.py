@@ -27,26 +27,32 @@ class HarmonicProjection:
         wanted = [system.indices(system.names.index(name), space) for name in self.names]
         self._traces = Product(selection(system.comm, system.size, np.array(wanted).ravel()))
         # Enough points for the highest harmonic across one cell.
-        across = TOP_DEGREE * space.degree * np.sqrt(4 * np.pi / space.count)
+        across = (
+            TOP_DEGREE
+            * space.degree
+            * (np.pi / space.count if space.revolved else np.sqrt(4 * np.pi / space.count))
+        )
         points, weights = basix.make_quadrature(
-            basix.CellType.triangle, min(2 * space.degree + 2 + int(1.5 * across), 20)
+            space.mesh.basix_cell(), min(2 * space.degree + 2 + int(1.5 * across), 20)
         )
         values, *slopes = space.functions.element.basix_element.tabulate(1, points)[..., 0]
-        cells = space.functions.dofmap.list[: space.mesh.topology.index_map(2).size_local]
+        cells = space.functions.dofmap.list[: space.mesh.topology.index_map(space.dimension).size_local]
         rows = la.vector(space.index_map, (TOP_DEGREE + 1) ** 2)
         table = rows.array.reshape(-1, (TOP_DEGREE + 1) ** 2)
         for start in range(0, len(cells), 200):
             nodes = space.local_points[chunk := cells[start : start + 200]]
             x = values @ nodes
             # Solid angle rather than area, so that a constant has no part of higher degree.
+            second = np.cross([0, 0, 2 * np.pi], x) if space.revolved else slopes[1] @ nodes
             angles = (
-                np.abs(np.vecdot(x, np.cross(slopes[0] @ nodes, slopes[1] @ nodes)))
-                / np.linalg.norm(x, axis=2) ** 3
+                np.abs(np.vecdot(x, np.cross(slopes[0] @ nodes, second))) / np.linalg.norm(x, axis=2) ** 3
             )
             harmonics = real_harmonics(TOP_DEGREE, x.reshape(-1, 3)).T.reshape(*angles.shape, -1)
             np.add.at(table, chunk, (values.T * (angles * weights / (4 * np.pi))[:, None]) @ harmonics)
         rows.scatter_reverse(la.InsertMode.add)
-        self._table = np.array(table[: space.size])
+        self._table = table[: space.size] * np.concatenate(
+            [_possible(system, l) for l in range(TOP_DEGREE + 1)]
+        )
 
     def __call__(self, y: Array) -> dict[str, Array]:
         values = self._traces(y).reshape(len(self.names), len(self._table))
@@ -59,7 +65,9 @@ class ModeProjection:
     def __init__(self, system: System, mode: Eigenmode) -> None:
         self.system = system
         self._ground = system.interpolated(ground_field(mode.ball, mode.linear.z))
-        adjoints = (system.interpolated(mode.field(unit, adjoint=True)) for unit in np.eye(2 * mode.l + 1))
+        adjoints = (
+            system.interpolated(mode.field(unit, adjoint=True)) for unit in np.diag(_possible(system, mode.l))
+        )
         self._rows = (
             np.array([system.weighted(adjoint) for adjoint in adjoints])
             / system.domain.region(SURFACE).measure
@@ -67,3 +75,8 @@ class ModeProjection:
 
     def __call__(self, y: Array) -> Array:
         return self.system.total(self._rows @ (y - self._ground))
+
+
+def _possible(system: System, l: int) -> Array:
+    """1 for each harmonic of a degree that the mesh can hold. A revolved one has only m = 0."""
+    return np.eye(2 * l + 1)[l] if system.domain.revolved else np.ones(2 * l + 1)

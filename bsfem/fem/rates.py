@@ -43,7 +43,9 @@ def growth_rate(unknowns: Unknowns, slopes: Sequence[Slope]) -> float:
     return _most(reactions + [s.values * _per_length(unknowns, s) for s in own if s.load.kind == "flux"])
 
 
-def peclet(unknowns: Unknowns, slopes: Sequence[Slope], stiffness: Any, free: Array) -> Array:
+def peclet(
+    unknowns: Unknowns, slopes: Sequence[Slope], diffusion: Sequence[tuple[float, Any]], free: Array
+) -> Array:
     """For each species, the greatest speed × node spacing / (2 diffusion). Above 1, the solution may wiggle.
 
     It compares the rows of the two matrices, which takes the tangential part of a flow on a membrane.
@@ -54,16 +56,10 @@ def peclet(unknowns: Unknowns, slopes: Sequence[Slope], stiffness: Any, free: Ar
         speeds.array[:] = slope.values
         matrix.diagonalScale(None, speeds)
         flows[slope.species] = flows[slope.species] + matrix if slope.species in flows else matrix
-    numbers, diffusive = np.zeros(len(unknowns.names)), _row_sizes(stiffness)
+    numbers = np.zeros(len(unknowns.names))
     for i, matrix in flows.items():
         with np.errstate(all="ignore"):
-            ratios = (
-                2
-                * _row_sizes(matrix)
-                * unknowns.counts[i]
-                / unknowns.measures[i]
-                / diffusive[unknowns.parts[i]]
-            )
+            ratios = 2 * _row_sizes(matrix) / (diffusion[i][0] * _row_sizes(diffusion[i][1]))
         numbers[i] = np.nanmax(ratios[free[unknowns.parts[i]]], initial=0)
     return unknowns.largest(numbers)
 
@@ -84,4 +80,4 @@ def _per_length(unknowns: Unknowns, slope: Slope) -> float:
 
 
 def _most(rates: Sequence[Array]) -> float:
-    return float(max((np.max(rate, initial=0) for rate in rates), default=0))
+    return float(max((np.maximum.reduce(rate, None, initial=0) for rate in rates), default=0))

@@ -88,7 +88,10 @@ class Lump(Nodes):
 class Space(Nodes):
     """Continuous Lagrange functions on one DOLFINx mesh or submesh."""
 
-    def __init__(self, comm: Comm, mesh: Any, degree: int) -> None:
+    def __init__(self, comm: Comm, mesh: Any, degree: int, revolved: bool) -> None:
+        """On a `revolved` mesh, integrals are those over the body of revolution."""
+        self._girth = 2 * np.pi * ufl.SpatialCoordinate(mesh)[0] if revolved else 1
+        self.revolved, self._order = revolved, (3 if revolved else 2) * degree
         self.comm, self.mesh, self.degree, self.dimension = comm, mesh, degree, mesh.topology.dim
         self.functions = fem.functionspace(mesh, element(mesh.basix_cell().name, degree))
         dofmap, geometry = self.functions.dofmap, mesh.geometry
@@ -117,17 +120,18 @@ class Space(Nodes):
     @cached_property
     def spacing(self) -> Array:
         """About how far each node is from the next."""
-        return (2 * self.mass.getDiagonal().array_r) ** (1 / self.dimension)
+        mass = self._assemble(lambda u, v: u * v / self._girth) if self.revolved else self.mass
+        return (2 * mass.getDiagonal().array_r) ** (1 / self.dimension)
 
     def quadrature_points(self) -> Array:
         """By cell, where `weighted_stiffness` wants its coefficient."""
-        reference = basix.make_quadrature(self.mesh.basix_cell(), 2 * self.degree)[0]
+        reference = basix.make_quadrature(self.mesh.basix_cell(), self._order)[0]
         values = self.functions.element.basix_element.tabulate(0, reference)[0, ..., 0]
         return values @ self.local_points[self.functions.dofmap.list]
 
     def weighted_stiffness(self, values: Array) -> Any:
         """∫ D ∇u·∇v. D is not interpolated, which would make it negative beside a step."""
-        points = basix.ufl.quadrature_element(self.mesh.basix_cell().name, degree=2 * self.degree)
+        points = basix.ufl.quadrature_element(self.mesh.basix_cell().name, degree=self._order)
         coefficient = fem.Function(fem.functionspace(self.mesh, points))
         coefficient.x.array[coefficient.function_space.dofmap.list] = values
         return self._assemble(lambda u, v: coefficient * ufl.dot(ufl.grad(u), ufl.grad(v)))
@@ -139,6 +143,8 @@ class Space(Nodes):
 
     def _assemble(self, integrand: Callable[[Any, Any], Any]) -> Any:
         # Each form is integrated over its own mesh: under the parent's ds a surface gradient is wrong.
-        dx = ufl.Measure("dx", domain=self.mesh, metadata={"quadrature_degree": 2 * self.degree})
-        form = integrand(ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)) * dx
+        dx = ufl.Measure("dx", domain=self.mesh, metadata={"quadrature_degree": self._order})
+        form = (
+            integrand(ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)) * self._girth * dx
+        )
         return adopted(self.comm, assemble_matrix(compiled(form, self.comm)))

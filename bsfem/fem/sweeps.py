@@ -5,19 +5,24 @@ rest apart, at a small share of the cost of the whole matrix. A fixed number of 
 the exact solve for another W: the scheme keeps its order, and its error estimate covers the difference.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from bsfem.arrays import Array
-from bsfem.fem.blocks import Group, Pattern, Store
+from bsfem.fem.blocks import FRONTAL_FROM, Cut, Group, Pattern, Store
 from bsfem.fem.exchange import share_array
 
-STRONG = 0.1  # the share of a change that comes back through another species, from which the two are grouped
+type Waves = list[list[Group]]
+
+SLIGHT = 0.01  # of a species' change: what it may miss by not waiting for another's
+STRONG = 0.1, 0.01  # shares of a change that comes back through another species, from which two are grouped
 LEFT = 0.02  # of each species' change: what the sweeps may miss. At 0.05 the Min model needs far more steps.
+LEFT_OF_LINEAR = 0.15  # the same where the nonlinear terms are explicit anyway
 MOST_SWEEPS = 4
 
 
@@ -25,6 +30,7 @@ MOST_SWEEPS = 4
 class Matrix:
     pattern: Pattern
     values: Array
+    is_partial: bool  # It holds just the linear terms of a nonlinear model, and so never goes stale.
 
     def part(self, group: Group, sources: Group) -> Any:
         cut = self.pattern.cut(group, sources)
@@ -41,13 +47,15 @@ class _Block:
         self.is_here = owner == store.comm.rank
         if self.is_here:
             cut = pattern.cut(group, group)
-            self._factors = store.take(cut, matrix.values[cut.entries])
+            self._scales = _symmetrising(cut, matrix.values[cut.entries], pattern.species[self.rows])
+            self._factors = store.take(cut, matrix.values[cut.entries] * self._scales[cut.rows])
             self._links = matrix.part(group, tuple(j for j in range(len(pattern.links)) if j not in group))
             self._x, self._b = _vector(self.solution), _vector(self._right)
 
     def solve(self, right_side: Array, others: Any) -> None:
         self._links.mult(others, self._b)
         np.subtract(right_side[self.rows], self._right, out=self._right)
+        self._right *= self._scales
         self._factors.solve(self._b, self._x)
 
     def close(self) -> None:
@@ -60,15 +68,16 @@ class _Block:
 class Sweeps:
     """Groups that do not need each other's results stand in one wave, and the ranks share them out."""
 
-    name = "sweeps with lu"
+    name = "sweeps by species"
     is_exact = False
 
-    def __init__(self, store: Store, matrix: Matrix, groups: list[Group]) -> None:
+    def __init__(self, store: Store, matrix: Matrix, waves: Waves) -> None:
         self.store, self.comm, self.pattern, self.count = store, store.comm, matrix.pattern, 1
         self._waves = [
             [_Block(store, matrix, group, k % store.comm.size) for k, group in enumerate(wave)]
-            for wave in _waves(matrix.pattern, groups)
+            for wave in waves
         ]
+        self._left = LEFT_OF_LINEAR if matrix.is_partial else LEFT
         self._whole = np.zeros(len(matrix.pattern.species))
         self._vector = _vector(self._whole)
 
@@ -86,7 +95,7 @@ class Sweeps:
         self._whole[:] = (sizes * (1 + np.cos(2.4 * np.arange(len(sizes)) + 1) / 2))[species]
         for self.count in range(1, most + 1):
             self._sweep(np.zeros(len(species)))
-            if np.all(_rms(species, self._whole) <= LEFT * sizes):
+            if np.all(_rms(species, self._whole) <= self._left * sizes):
                 return True
         return False
 
@@ -121,50 +130,69 @@ class Planner:
 
     def __init__(self, store: Store) -> None:
         self.store = store
-        self._groups: dict[Any, list[Group] | None] = {}
+        self._plans: dict[Any, Waves | None] = {}
 
-    def __call__(self, distributed: Any, kind: Any, sizes: Array) -> Sweeps | None:
-        """Matrices of one `kind` are alike, and keep their groups while those serve."""
-        if self._groups.get(kind, ()) is None:
+    def __call__(self, distributed: Any, shift: float, is_partial: bool, sizes: Array) -> Sweeps | None:
+        """Matrices of one kind are alike, and keep their groups while those serve."""
+        kind = shift, is_partial
+        if self._plans.get(kind, ()) is None:
             return None
-        matrix, sizes = Matrix(*self.store.shared(distributed)), np.where(sizes > 0, sizes, sizes.max() or 1)
+        matrix = Matrix(*self.store.shared(distributed), is_partial)
+        sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
+        # The plan for half the step often needs just one sweep too, and spares the search.
+        known = [(self._plans.get(kind), MOST_SWEEPS), (self._plans.get((2 * shift, is_partial)), 1)]
         with np.errstate(all="ignore"):
-            if (groups := self._groups.get(kind)) and (sweeps := self._tried(matrix, groups, sizes)):
-                return sweeps
-            groups = self._grouped(matrix, sizes)
-            sweeps = self._tried(matrix, groups, sizes)
-        self._groups[kind] = groups if sweeps else None
-        return sweeps
+            for waves, most in chain(
+                known, ((waves, MOST_SWEEPS) for waves in self._groupings(matrix, sizes))
+            ):
+                if waves and (sweeps := self._tried(matrix, waves, sizes, most)):
+                    self._plans[kind] = waves
+                    return sweeps
+        self._plans[kind] = None
+        return None
 
-    def _tried(self, matrix: Matrix, groups: list[Group], sizes: Array) -> Sweeps | None:
+    def _tried(self, matrix: Matrix, waves: Waves, sizes: Array, most: int) -> Sweeps | None:
         # Species share their nodes, so the factors grow as the square of a group's unknowns.
         shares = np.bincount(matrix.pattern.species) / len(matrix.pattern.species)
+        groups = [group for wave in waves for group in wave]
         cost = sum(shares[list(group)].sum() ** 2 for group in groups)
         if len(groups) == 1:
             return None
-        sweeps = Sweeps(self.store, matrix, groups)
-        if sweeps.settle(sizes, min(int(1 / cost), MOST_SWEEPS)):
+        sweeps = Sweeps(self.store, matrix, waves)
+        if sweeps.settle(sizes, min(int(1 / cost), most)):
             return sweeps
         sweeps.close()
         return None
 
-    def _grouped(self, matrix: Matrix, sizes: Array) -> list[Group]:
-        """The groups, with those that drive before those that follow."""
+    def _groupings(self, matrix: Matrix, sizes: Array) -> Iterator[Waves]:
+        """Ever larger groups, with those that drive before those that follow."""
         links, species = matrix.pattern.links, matrix.pattern.species
-        apart = Sweeps(self.store, matrix, [(i,) for i in range(len(links))])
+        apart = Sweeps(self.store, matrix, [[(i,) for i in range(len(links))]])
         answers = {
             (i, j): apart.response(i, sizes[j] * (species == j)) for i, j in np.argwhere(links) if i != j
         }
-        drives, labels = np.zeros(links.shape), np.arange(len(links))
+        drives, echoes, labels = np.zeros(links.shape), np.zeros(links.shape), np.arange(len(links))
         for (i, j), answer in answers.items():
             drives[i, j] = _rms(species, answer)[i] / sizes[i]
         for i, j in combinations(range(len(links)), 2):
             if links[i, j] and links[j, i]:
-                echo = np.abs(apart.response(j, answers[i, j])).max() / sizes[j]
-                if not echo < STRONG:
-                    labels[labels == labels[j]] = labels[i]
+                echoes[i, j] = np.abs(apart.response(j, answers[i, j])).max() / sizes[j]
         apart.close()
-        return _ordered([tuple(np.flatnonzero(labels == k).tolist()) for k in np.unique(labels)], drives)
+        for strong in STRONG:
+            for i, j in np.argwhere(~(echoes < strong)):
+                labels[labels == labels[j]] = labels[i]
+            groups = [tuple(np.flatnonzero(labels == k).tolist()) for k in np.unique(labels)]
+            yield _waves(_ordered(groups, drives), drives)
+
+
+def _symmetrising(cut: Cut, values: Array, species: Array) -> Array:
+    """Factors for a block's rows. They make that of two species with a linear exchange symmetric."""
+    is_first = species == species[0]
+    if len(values) > FRONTAL_FROM and len(np.unique(species)) == 2:
+        sums = np.bincount(2 * is_first[cut.rows] + is_first[cut.columns], values, 4)
+        if sums[1] * sums[2] > 0:
+            return np.where(is_first, 1, sums[2] / sums[1])
+    return np.ones(len(species))
 
 
 def _ordered(groups: list[Group], drives: Array) -> list[Group]:
@@ -178,9 +206,9 @@ def _ordered(groups: list[Group], drives: Array) -> list[Group]:
     return order
 
 
-def _waves(pattern: Pattern, groups: list[Group]) -> list[list[Group]]:
-    """Each group in the first wave after all the earlier ones that it is linked with."""
-    linked, depths = pattern.links | pattern.links.T, dict[Group, int]()
+def _waves(groups: list[Group], drives: Array) -> Waves:
+    """Each group in the first wave after all the earlier ones that drive it."""
+    linked, depths = drives > SLIGHT, dict[Group, int]()
     for group in groups:
         before = [depth for other, depth in depths.items() if linked[list(group)][:, list(other)].any()]
         depths[group] = max(before, default=-1) + 1

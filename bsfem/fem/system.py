@@ -5,12 +5,13 @@ set-up. With the constant matrices B of the loads and K of diffusion,
 
     F(y, t) = B f(y, t) - K y,
 
-and the Jacobian is B C - K, where C holds the slopes of f. The first block of B is M, and the reaction that a
-species has on all of its own regions shares it.
+and the Jacobian is B C - K, where C holds the slopes of f. B and K stand side by side in one matrix, so each
+of the two is one product. The first block of B is M, and the reaction that a species has on all of its own
+regions shares it.
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ from bsfem.model.species import SURFACE
 from bsfem.model.symbols import TIME
 from bsfem.stepping.protocol import Anchor
 
+SMALL = 20_000  # unknowns
+
 
 class System(Unknowns):
     """All calls are collective. The model must be sized."""
@@ -45,17 +48,15 @@ class System(Unknowns):
         for load in (load for load in self.loads if load.kind == "fixed"):
             self.free[self.parts[load.species]] &= Product(load.matrix)(1.0) == 0
         self.fixes = any(load.kind == "fixed" for load in self.loads)
-        self._assemble_diffusion()
-        self._assemble_loads()
-        self._state, self._result = self.stiffness.createVecs()
-        self._terms = self.load.createVecRight()
+        self._assemble()
+        self._terms, self._result = self.operator.createVecs()
+        self._products: dict[Any, tuple[Any, Any]] = {}
         self._anchored: list[tuple[Anchor, list[Slope]]] = []
 
     def right_side(self, y: Array, t: float, source: Array | float = 0.0) -> Array:
         self._lay_out(self.pointwise.values(y, t), source)
-        np.negative(y, out=self._state.array)
-        self.stiffness.mult(self._state, self._result)
-        self.load.multAdd(self._terms, self._result, self._result)
+        np.negative(y, out=self._terms.array[self._state_rows])
+        self.operator.mult(self._terms, self._result)
         return self._result.array_r
 
     def time_derivative(self, y: Array, t: float) -> Array:
@@ -85,7 +86,7 @@ class System(Unknowns):
 
     def driven_negative(self, y: Array, t: float) -> Array:
         suspects = self.extremes(y)[0] < self.pointwise.leasts
-        return suspects & self.pointwise.driven_down(y, t) if suspects.any() else suspects
+        return self.pointwise.driven_down(y, t, suspects) if suspects.any() else suspects
 
     def as_right_side(self, moments: Array) -> Array:
         """From ∫ z φ for each node's basis function φ to M z."""
@@ -95,7 +96,10 @@ class System(Unknowns):
         slopes = self.pointwise.slopes(y, t)
         if beyond:
             pairs = zip(slopes, self._slopes_at(beyond), strict=True)
-            slopes = [replace(slope, values=slope.values - old.values) for slope, old in pairs]
+            changes = ((slope, slope.values - old.values) for slope, old in pairs)
+            slopes = [
+                Slope(s.load, s.species, s.of_mean, change) for s, change in changes if change.ndim or change
+            ]
         slopes = self._implicit(slopes, split)
         carried = rates.transport_rate(self, slopes, self.diffusivities) if beyond else 0.0
         return float(self.largest([max(rates.loop_rate(slopes), carried)])[0])
@@ -105,7 +109,7 @@ class System(Unknowns):
 
     def peclet(self, y: Array, t: float) -> Array:
         slopes = [s for s in self.pointwise.slopes(y, t) if s.load.kind == "flow"]
-        return rates.peclet(self, slopes, self.stiffness, self.free)
+        return rates.peclet(self, slopes, self._diffusion, self.free)
 
     def mass(self) -> Any:
         """M, with the rows of fixed values as if they were free."""
@@ -116,43 +120,40 @@ class System(Unknowns):
     ) -> tuple[Any, dict[int, Array]]:
         """shift·M - ∂F/∂y with the means held still; and by species, the derivative of F by its mean."""
         slopes = self._implicit(self.pointwise.slopes(y, t), split)
-        product = self.load.matMult(
-            pointwise := self._slope_matrix(shift, [s for s in slopes if not s.of_mean])
-        )
-        product.axpy(1.0, self.stiffness, PETSc.Mat.Structure.SUBSET)
-        pointwise.destroy()
-        return product, {
+        acting = self.largest([not s.of_mean and np.any(s.values) for s in slopes])
+        local = list(compress(slopes, acting))
+        return self._product(self._slope_matrix(shift, local), tuple((s.load, s.species) for s in local)), {
             i: self._loaded((s.load, s.values) for s in slopes if s.of_mean and s.species == i)
             for i in self.pointwise.means
         }
 
-    def _assemble_diffusion(self) -> None:
+    def _assemble(self) -> None:
+        """B and K, and for each load the rows of f that hold its values."""
         factors, matrices, means = zip(*(stiffness(self, i) for i in range(len(self.names))), strict=True)
-        self.diffusivities = np.array(means)
-        self.stiffness = block_matrix(
-            {(i, i): (factors[i] * self._row_factors(i), matrix) for i, matrix in enumerate(matrices)}
-        )
+        self._diffusion, self.diffusivities = list(zip(factors, matrices, strict=True)), np.array(means)
         per_length = self.domain.region(SURFACE).measure / self.domain.space(self.domain.layout.cell).measure
         self.mixing_rate = max((mean for mean in means if mean < np.inf), default=0.0) * per_length**2
+        diffusive = [(factors[i] * self._row_factors(i), matrix) for i, matrix in enumerate(matrices)]
+        # A fixed value's row is given the size of its neighbours', for the iterative solver's sake.
+        weights = self.extremes(np.concatenate([rows * K.getDiagonal().array_r for rows, K in diffusive]))[1]
 
-    def _assemble_loads(self) -> None:
-        """B, and for each load the rows of f that hold its values."""
         blocks = {(i, i): (self._row_factors(i), space.mass) for i, space in enumerate(self.spaces)}
         self._rows: dict[Load, slice] = {}
         self._blocks: list[tuple[slice, Load | None]] = [(part, None) for part in self.parts]
-        # A fixed value's row is given the size of its neighbours', for the iterative solver's sake.
-        weights = self.extremes(self.stiffness.getDiagonal().array_r)[1]
         for load in self.loads:
             i, end = load.species, self._blocks[-1][0].stop
             if load.matrix is self.spaces[i].mass and self._blocks[i][1] is None:
                 self._rows[load] = self.parts[i]
                 self._blocks[i] = self.parts[i], load
                 continue
-            factors = (weights[i] or 1.0) if load.kind == "fixed" else self._row_factors(i)
-            blocks[i, len(self._blocks)] = factors, load.matrix
+            rows = (weights[i] or 1.0) if load.kind == "fixed" else self._row_factors(i)
+            blocks[i, len(self._blocks)] = rows, load.matrix
             self._rows[load] = slice(end, end + load.space.size)
             self._blocks.append((self._rows[load], load))
-        self.load = block_matrix(blocks)
+        self.operator = block_matrix(
+            blocks | {(i, len(self._blocks) + i): K for i, K in enumerate(diffusive)}
+        )
+        self._state_rows, self._first = slice(self._blocks[-1][0].stop, None), self.operator.owner_range[0]
 
     def _row_factors(self, species: int) -> Any:
         return self.row_scales[species] * self.free[self.parts[species]]
@@ -165,33 +166,53 @@ class System(Unknowns):
 
     def _loaded(self, values: Iterable[tuple[Load, Any]]) -> Array:
         self._lay_out(values)
-        self.load.mult(self._terms, self._result)
+        self.operator.mult(self._terms, self._result)
         return np.array(self._result.array_r)
 
     def _slope_matrix(self, shift: float, slopes: list[Slope]) -> Any:
-        """The shift in the rows of M, less C."""
+        """The shift in the rows of M, less C; and under that the identity, for K."""
         widths, indices, values = [], [], []
         for block, (rows, load) in enumerate(self._blocks):
-            own = [s for s in slopes if s.load is load and np.any(s.values)]
+            own = [s for s in slopes if s.load is load]
             columns = {s.species: self.pointwise.indices[s.load.space, s.species] for s in own}
             entries: dict[int, Any] = {s.species: -s.values for s in own}
             if block < len(self.parts):
-                columns[block] = self._state.owner_range[0] + np.arange(rows.start, rows.stop)
+                columns[block] = self._first + np.arange(rows.start, rows.stop)
                 entries[block] = entries.get(block, 0.0) + shift
             count = rows.stop - rows.start
             widths.append(np.full(count, len(columns)))
             indices.append(np.array([columns[j] for j in sorted(columns)]).T.ravel())
             values.append(np.array([np.broadcast_to(entries[j], count) for j in sorted(columns)]).T.ravel())
-        starts = np.cumsum(np.concatenate([[0], *widths]))
-        return from_rows(self.comm, self.size, starts, np.concatenate(indices), np.concatenate(values))
+        ones = np.ones(self.size, int)
+        starts, own = np.cumsum(np.concatenate([[0], *widths, ones])), self._first + np.arange(self.size)
+        return from_rows(
+            self.comm, self.size, starts, np.concatenate([*indices, own]), np.concatenate([*values, ones])
+        )
+
+    def _product(self, slopes: Any, pattern: Any) -> Any:
+        """A small system is linearised often, and keeps its products' patterns."""
+        if self.count > SMALL:
+            product = self.operator.matMult(slopes)
+        elif pattern in self._products:
+            kept, product = self._products[pattern]
+            slopes.copy(kept, PETSc.Mat.Structure.SAME)
+            product = self.operator.matMult(kept, product).copy()
+        else:
+            self._products = dict(list(self._products.items())[-2:])
+            self._products[pattern] = slopes, (product := self.operator.matMult(slopes))
+            return product.copy()
+        slopes.destroy()
+        return product
 
     def _implicit(self, slopes: list[Slope], split: bool) -> list[Slope]:
         """The paper's scheme leaves the membranes' reactions out."""
+        if not split:
+            return slopes
         domains = [species.domain for species in self.model.species]
         return [
             s
             for s in slopes
-            if not (split and (s.load.kind in ("reaction", "data") and domains[s.load.species] == SURFACE))
+            if not (s.load.kind in ("reaction", "data") and domains[s.load.species] == SURFACE)
         ]
 
     def _slopes_at(self, anchor: Anchor) -> list[Slope]:

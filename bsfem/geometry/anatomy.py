@@ -110,14 +110,13 @@ class _Walls:
 
     def __init__(self, mesh: Mesh, labels: Array, names: list[str], groups: Sequence[Group]) -> None:
         self.names, self.groups = names, groups
-        nodes, distinct, counts = mesh.facets()
+        _, distinct, counts = mesh.facets()
         own = np.repeat(labels, mesh.dimension + 1)
-        other = np.where(counts[distinct] == 1, OUTSIDE, np.bincount(distinct, own)[distinct] - own).astype(
-            int
-        )
+        beyond = np.where(counts[distinct] == 1, own, np.bincount(distinct, own)[distinct] - own)
+        other = np.where(mesh.is_outer, OUTSIDE, beyond).astype(int)
         self.rows = np.flatnonzero(own != other)
         self.sides = np.sort(np.column_stack([own, other])[self.rows], axis=1)
-        self.mesh = Mesh(mesh.points, nodes[self.rows], mesh.dimension - 1, mesh.degree)
+        self.mesh = mesh.on_facets(self.rows)
 
     def select(self, membrane: Membrane, earlier: Mapping[str, Array]) -> Array:
         mask = earlier[membrane.of] if membrane.of else np.ones(len(self.rows), dtype=bool)

@@ -40,7 +40,7 @@ def build(geometry: Geometry) -> Anatomy:
 def _from_shape(geometry: Geometry) -> tuple[Mesh, Array | None, list[Group]]:
     assert geometry.shape and geometry.size and geometry.interior_size and geometry.degree
     labels = None
-    if geometry.bodies or any(membrane.where is not None for membrane in geometry.membranes):
+    if geometry.axisymmetric or geometry.bodies or any(part.where is not None for part in geometry.membranes):
         mesh, labels = _nested(geometry, {})
     else:
         mesh = shape_mesh(
@@ -54,7 +54,14 @@ def _from_file(geometry: Geometry) -> tuple[Mesh, Array | None, list[Group]]:
     from bsfem.geometry.files import Wishes, read_mesh, read_surface
 
     assert geometry.file
-    wishes = Wishes(geometry.interior_size, geometry.cap, geometry.voxel, geometry.labels, geometry.length)
+    wishes = Wishes(
+        geometry.interior_size,
+        geometry.cap,
+        geometry.voxel,
+        geometry.labels,
+        geometry.length,
+        geometry.axisymmetric,
+    )
     if geometry.bodies:
         surface, groups = read_surface(geometry.file, geometry.scale, geometry.size, wishes)
         mesh, labels = _nested(geometry, {BULK: surface})

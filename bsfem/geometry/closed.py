@@ -17,9 +17,14 @@ def joined(walls: Sequence[Mesh]) -> Mesh:
     return Mesh(np.vstack([wall.points for wall in walls]), np.vstack(cells), walls[0].dimension)
 
 
+def flattened(mesh: Mesh) -> Mesh:
+    """A revolved mesh as a plain one in the plane z = 0. Any other stays as it is."""
+    return replace(mesh, points=mesh.points[:, [0, 2, 1]], revolved=False) if mesh.revolved else mesh
+
+
 def crossed_facets(walls: Sequence[Mesh]) -> list[Array]:
     """For each wall, which of its facets cross a facet of any wall."""
-    whole = joined(walls)
+    whole = joined(list(map(flattened, walls)))
     crossed = np.zeros(len(whole.cells), dtype=bool)
     for pair in piercings(whole, whole):
         crossed[np.concatenate(pair)] = True
@@ -28,8 +33,11 @@ def crossed_facets(walls: Sequence[Mesh]) -> list[Array]:
 
 def encloses(wall: Mesh, point: Array) -> bool:
     """Whether a ray from the point, in a direction that favours no mesh, leaves an odd number of times."""
-    direction = np.sqrt([2.0, 3.0, 5.0 * (wall.dimension - 1)])
-    return bool(np.sum(_crossing(point, direction, wall.points[wall.cells]) > 0) % 2)
+    direction, origin = (
+        np.sqrt([2.0, 3.0, 5.0 * (wall.dimension - 1)]),
+        point[[0, 2, 1]] if wall.revolved else point,
+    )
+    return bool(np.sum(_crossing(origin, direction, flattened(wall).points[wall.cells]) > 0) % 2)
 
 
 def piercings(ones: Mesh, others: Mesh) -> Iterator[tuple[Array, Array]]:

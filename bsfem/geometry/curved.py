@@ -50,27 +50,36 @@ def chunks(count: int, size: int = 4096) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, count, size))
 
 
-def densities(nodes: Array, degree: int, points: Array) -> Array:
-    """For cells given by their nodes, the measure that each would have if it were all as at each point.
+def densities(mesh: Mesh, nodes: Array, points: Array) -> Array:
+    """For cells like a mesh's, given by their nodes: the measure of each if it were all as at each point.
 
     It is negative where a cell that fills space is inside out.
     """
-    tangents = [slope @ nodes for slope in gradients(degree, points)]
+    tangents = [slope @ nodes for slope in gradients(mesh.degree, points)]
     if len(tangents) == 1:
         return np.linalg.norm(tangents[0], axis=-1)
     normals = np.cross(tangents[0], tangents[1])
     if len(tangents) == 3:
         return np.vecdot(normals, tangents[2]) / 6
+    if mesh.revolved:
+        return -normals[..., 1] / 2
     return np.linalg.norm(normals, axis=-1) / 2 if nodes[..., 2].any() else normals[..., 2] / 2
+
+
+def quadrature(mesh: Mesh, nodes: Array, count: int) -> Array:
+    """By such a cell and point of `rule`, the weights that integrate over the body."""
+    points, weights = rule(mesh.dimension, count)
+    girths = mesh.girth(basis(mesh.degree, points) @ nodes) if mesh.revolved else 1.0
+    return np.abs(densities(mesh, nodes, points)) * weights * girths
 
 
 def measures(mesh: Mesh, values: Array | None = None) -> Array:
     """The length, area or volume of each cell; or the integral over it of a field."""
-    points, weights = rule(mesh.dimension, mesh.degree + 1 if mesh.degree > 1 else 1)
-    parts = []
+    count, parts = mesh.degree + (mesh.degree > 1) + mesh.revolved, []
+    functions = basis(mesh.degree, rule(mesh.dimension, count)[0])
     for cells in (mesh.cells[part] for part in chunks(len(mesh.cells))):
-        field = 1.0 if values is None else values[cells] @ basis(mesh.degree, points).T
-        parts.append((np.abs(densities(mesh.points[cells], mesh.degree, points)) * field) @ weights)
+        field = 1.0 if values is None else values[cells] @ functions.T
+        parts.append((quadrature(mesh, mesh.points[cells], count) * field).sum(axis=1))
     return np.concatenate(parts)
 
 
@@ -81,9 +90,7 @@ def integral(mesh: Mesh, values: Array) -> float:
 def folded(mesh: Mesh) -> Array:
     """Whether each cell of a volume mesh is inside out somewhere, or nearly so."""
     points = grid(mesh.dimension, mesh.degree + 2)
-    parts = (
-        densities(mesh.points[mesh.cells[part]], mesh.degree, points) for part in chunks(len(mesh.cells))
-    )
+    parts = (densities(mesh, mesh.points[mesh.cells[part]], points) for part in chunks(len(mesh.cells)))
     return np.concatenate([part.min(axis=1) <= FOLDED * np.abs(part).max(axis=1) for part in parts])
 
 

@@ -51,6 +51,7 @@ class Geometry(Body):
     interior_size: float | None
     grading: float | None
     degree: int | None
+    axisymmetric: bool  # whether the mesh is a half-section, which is revolved round z
     cap: bool  # whether the openings of a surface are closed
     voxel: tuple[float, ...]  # this and the next are for a label image
     labels: tuple[GroupName, ...]

@@ -22,6 +22,7 @@ from bsfem.geometry.groups import Group, attached
 from bsfem.geometry.mending import mend_surface
 from bsfem.geometry.repair import mend_cells
 from bsfem.geometry.resizing import resized, wanted_size
+from bsfem.geometry.sections import revolved
 from bsfem.geometry.simplex import Mesh, unique_rows
 from bsfem.geometry.voxels import image_mesh
 
@@ -35,6 +36,7 @@ class Wishes:
     voxel: tuple[float, ...] = ()
     labels: tuple[GroupName, ...] = ()
     length: float | None = None  # the case's unit in metres, if it has one
+    axisymmetric: bool = False
 
 
 READERS: dict[str, Callable[[Path], Contents]] = {
@@ -59,9 +61,16 @@ def read_mesh(
     wishes = wishes or Wishes()
     with located(path):
         if suffix_of(path) in IMAGES:
-            return _from_image(path, scale, size, wishes)
+            mesh, groups = _from_image(path, scale, size, wishes)
+            return revolved(mesh) if wishes.axisymmetric else mesh, groups
         mesh, groups = _read(path, scale, wishes)
+        if wishes.axisymmetric and not mesh.points[mesh.corners, 1].any():  # It is drawn in x and z.
+            mesh = replace(mesh, points=mesh.points[:, [0, 2, 1]])
         if _is_surface(mesh) or suffix_of(path) in SURFACES:
+            if wishes.axisymmetric:
+                raise InputError(
+                    "it is a surface, but geometry.axisymmetric needs a 2D mesh of the half-section."
+                )
             surface, groups = _closed(mesh, groups, size, wishes.cap)
             volume = fill(surface, wishes.interior_size or size)
             return volume, attached(groups, surface, volume)
@@ -73,7 +82,7 @@ def read_mesh(
                 "To refine it, set geometry.adapt = true."
             )
         mended = mend_cells(mesh)
-        return mended, attached(groups, mesh, mended)
+        return revolved(mended) if wishes.axisymmetric else mended, attached(groups, mesh, mended)
 
 
 def read_surface(path: Path, scale: float, size: float | None, wishes: Wishes) -> tuple[Mesh, list[Group]]:

@@ -78,19 +78,18 @@ def telling(groups: Sequence[Group], mesh: Mesh) -> list[Group]:
     """The groups that are not just the whole mesh or its whole boundary."""
     if not groups:
         return []
-    _, distinct, counts = mesh.facets()
-    whole = {mesh.dimension: True, mesh.dimension - 1: counts[distinct] == 1}
+    whole = {mesh.dimension: True, mesh.dimension - 1: mesh.is_outer}
     return [group for group in groups if (group.members != whole[group.dimension]).any()]
 
 
 def box_faces(mesh: Mesh) -> list[Group]:
-    d, (nodes, distinct, counts) = mesh.dimension, mesh.facets()
+    d, nodes = mesh.dimension, mesh.facets()[0]
     corners, faces = mesh.points[nodes[:, :d]], []
     for axis in range(d):
         values = mesh.points[:, axis]
         for end, level in (("min", values.min()), ("max", values.max())):
             flush = (np.abs(corners[..., axis] - level) < 1e-9 * np.ptp(values)).all(axis=1)
-            faces.append(Group("xyz"[axis] + end, None, d - 1, flush & (counts[distinct] == 1)))
+            faces.append(Group("xyz"[axis] + end, None, d - 1, flush & mesh.is_outer))
     return faces
 
 
@@ -104,5 +103,7 @@ def rows_of(mesh: Mesh, group: Group) -> Array:
 
 def part_of(mesh: Mesh, group: Group) -> Mesh:
     """The cells or the facets of a group, each once, on the mesh's points."""
-    cells = mesh.cells if group.dimension == mesh.dimension else mesh.facets()[0]
-    return Mesh(mesh.points, cells[rows_of(mesh, group)], group.dimension, mesh.degree)
+    rows = rows_of(mesh, group)
+    return (
+        replace(mesh, cells=mesh.cells[rows]) if group.dimension == mesh.dimension else mesh.on_facets(rows)
+    )

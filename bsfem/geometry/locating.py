@@ -1,6 +1,7 @@
 """Evaluating the fields of a mesh at any points. A point off the mesh takes the nearest point on it."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,23 +34,31 @@ def nearest_corners(mesh: Mesh, points: Array) -> Interpolation:
     """For a few points. Refinement keeps every corner, so these serve from one mesh to the next."""
     corners = np.unique(mesh.corners)
     places = mesh.points[corners]
-    nearest = [corners[((places - point) ** 2).sum(axis=1).argmin()] for point in points]
+    nearest = [corners[((places - point) ** 2).sum(axis=1).argmin()] for point in mesh.in_section(points)]
     return Interpolation(np.array(nearest)[:, None], np.ones((len(points), 1)))
 
 
 def interpolation(mesh: Mesh, points: Array) -> Interpolation:
-    from scipy.spatial import KDTree
-
-    d = mesh.dimension
+    d, points = mesh.dimension, mesh.in_section(points)
     seeds = 0.8 * curved.grid(d, 3) + 0.2 / (d + 1)
-    tree = KDTree((basis(mesh.degree, seeds) @ mesh.points[mesh.cells]).reshape(-1, 3))
+    search = _searcher((basis(mesh.degree, seeds) @ mesh.points[mesh.cells]).reshape(-1, 3), len(points))
     cells, places = np.empty(len(points), dtype=int), np.empty((len(points), d + 1))
     for part in curved.chunks(len(points), 20_000):
-        nearest = tree.query(points[part], range(1, min(CANDIDATES, tree.n) + 1))[1]
+        nearest = search(points[part])
         cells[part], places[part] = _located(
             mesh, points[part], nearest // len(seeds), seeds[nearest % len(seeds)]
         )
     return Interpolation(mesh.cells[cells], basis(mesh.degree, places))
+
+
+def _searcher(samples: Array, count: int) -> Callable[[Array], Array]:
+    """From points to their nearest samples. A few probes are not worth the import of SciPy."""
+    if count * len(samples) < 1e6:
+        return lambda points: ((points[:, None] - samples) ** 2).sum(axis=2).argsort(axis=1)[:, :CANDIDATES]
+    from scipy.spatial import KDTree
+
+    tree = KDTree(samples)
+    return lambda points: tree.query(points, range(1, min(CANDIDATES, tree.n) + 1))[1]
 
 
 def _located(mesh: Mesh, points: Array, candidates: Array, starts: Array) -> tuple[Array, Array]:

@@ -2,17 +2,19 @@
 
 Each wall is meshed by itself and cut along the patches. Gmsh fills the space between the walls, and the cells
 are then curved. Wherever a check fails, the walls are refined there and the rest is done again.
+A body of revolution has whole outlines as its walls, and the half of them on one side of the axis is filled.
 """
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import starmap
 
 import numpy as np
 import sympy
 
 from bsfem.arrays import Array
 from bsfem.errors import InputError, located
-from bsfem.geometry import closed, curved, filling, mesher
+from bsfem.geometry import closed, curved, filling, mesher, sections
 from bsfem.geometry.cache import cached, digest
 from bsfem.geometry.child import in_child
 from bsfem.geometry.description import Geometry
@@ -43,13 +45,20 @@ def nested_mesh(
     By compartment, `files` gives the closed surfaces that were read, and `sizes` the shapes' cell sizes.
     """
     digests = {name: digest(m.points, m.cells) for name, m in files.items()}
-    recipe = geometry.shape, geometry.lengths, geometry.compartments, geometry.membranes
+    recipe = (
+        geometry.shape,
+        geometry.lengths,
+        geometry.compartments,
+        geometry.membranes,
+        geometry.axisymmetric,
+    )
     points, cells, labels = cached(
         "nested",
         (recipe, digests, sizes, interior, degree),
         lambda: _Nest(geometry, files, sizes).filled(interior, degree),
     )
-    return Mesh(points, cells, SHAPES[geometry.shape].dimension if geometry.shape else 3, degree), labels
+    dimension = (SHAPES[geometry.shape].dimension if geometry.shape else 3) - geometry.axisymmetric
+    return Mesh(points, cells, dimension, degree, geometry.axisymmetric), labels
 
 
 class _Nest:
@@ -59,7 +68,11 @@ class _Nest:
         bodies = {BULK: geometry, **geometry.bodies}
         shaped = {name: body for name, body in bodies.items() if body.shape}
         requests = [(body.shape or "", dict(body.lengths), sizes[name]) for name, body in shaped.items()]
-        meshes = {**files, **dict(zip(shaped, wall_meshes(requests) if requests else (), strict=True))}
+        self.revolved = geometry.axisymmetric
+        walls = (
+            starmap(sections.outline, requests) if self.revolved or not requests else wall_meshes(requests)
+        )
+        meshes = {**files, **dict(zip(shaped, walls, strict=True))}
         self.unit = unit = 2.0 ** np.round(np.log2(np.ptp(meshes[BULK].points, axis=0).max() / 2))
         self.shells: dict[str, Shell] = {}
         for name, body in bodies.items():
@@ -67,7 +80,7 @@ class _Nest:
             faces = SHAPES[body.shape].levels(body.lengths, np.array(body.centre), unit) if body.shape else ()
             if len(faces) == 1:  # Gmsh's own vertices miss a stretched shape a little.
                 mesh = replace(mesh, points=project(faces, mesh.points, np.ones((len(mesh.points), 1), bool)))
-            self.shells[name] = Shell(mesh, faces)
+            self.shells[name] = Shell(mesh, faces, [lambda points: points[:, 0]] if self.revolved else [])
         self.budgets = {name: len(shell.mesh.cells) + MOST_GROWTH for name, shell in self.shells.items()}
         self._separate()
         self._follow(geometry)
@@ -75,10 +88,10 @@ class _Nest:
     def filled(self, interior: float | None, degree: int) -> list[Array]:
         for _ in range(MOST_FILLINGS):
             walls = [shell.cut() for shell in self.shells.values()]
-            points, cells, labels = in_child(
-                filling.fill_walls, walls, interior and interior / self.unit, True
-            )
-            mesh = oriented(Mesh(points, cells, walls[0].dimension + 1))[0]
+            walls = list(map(sections.right_half, walls)) if self.revolved else walls
+            fill = sections.fill_halves if self.revolved else filling.fill_walls
+            points, cells, labels = in_child(fill, walls, interior and interior / self.unit, True)
+            mesh = oriented(Mesh(points, cells, walls[0].dimension + 1, 1, self.revolved))[0]
             mesher.check_size(len(cells), mesh.dimension, degree)
             mesh, moved = self._curved(mesh.with_degree(degree), walls)
             faulty = curved.folded(mesh)

@@ -67,7 +67,9 @@ def _children(mesh: Mesh, parts: Split) -> tuple[Mesh, Interpolation]:
     weights = basis(degree, np.einsum("nv,nvp->np", barycentric(d, degree)[node], parts.places[cell]))
     weights[np.abs(weights) < 1e-13] = 0  # so that a value on a membrane rests on that membrane's nodes alone
     prolongation = Interpolation(mesh.cells[parts.parents[cell]], weights)
-    return Mesh(prolongation(mesh.points), inverse.reshape(keys.shape[:2]), d, degree), prolongation
+    return replace(
+        mesh, points=prolongation(mesh.points), cells=inverse.reshape(keys.shape[:2])
+    ), prolongation
 
 
 def _inherited(table: Array, parts: Split, otherwise: float) -> Array:
@@ -93,10 +95,12 @@ def round_walls(anatomy: Anatomy, geometry: Geometry | None) -> list[tuple[Level
         unit, (nodes, distinct, counts) = SHAPES[body.shape].width(body.lengths), mesh.facets()
         (level,) = SHAPES[body.shape].levels(body.lengths, np.array(body.centre), unit)
         if name == BULK:
-            rows = np.flatnonzero(counts[distinct] == 1)
+            rows = np.flatnonzero(mesh.is_outer)
         else:  # Its compartment's other walls are those of bodies inside it.
             inside = np.repeat(anatomy.group(anatomy.layout.of(name)).members, mesh.dimension + 1)
-            rows = np.flatnonzero(inside & (np.bincount(distinct, inside)[distinct] == 1))
+            rows = np.flatnonzero(
+                inside & (counts[distinct] == 2) & (np.bincount(distinct, inside)[distinct] == 1)
+            )
         corners = mesh.points[nodes[rows, : mesh.dimension]] / unit
         gaps = np.abs(level(corners.reshape(-1, 3))).reshape(len(rows), -1)
         # A facet has a corner from before this refinement, or lies near such facets.

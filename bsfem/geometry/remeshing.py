@@ -24,6 +24,7 @@ VOLUME, AREA = 0.3, 0.43  # of Gmsh's tetrahedra and triangles of size 1, where 
 
 def can_remesh(geometry: Geometry) -> bool:
     is_solid = geometry.shape and SHAPES[geometry.shape].dimension == 3 and geometry.grading == 1
+    is_solid = is_solid and not geometry.axisymmetric
     is_solid = is_solid and not is_flat(geometry.shape or "", geometry.lengths)
     return bool(is_solid) and not geometry.bodies and all(part.where is None for part in geometry.membranes)
 
@@ -56,17 +57,14 @@ def coated(mesh: Mesh, geometry: Geometry) -> Anatomy:
     """
     assert geometry.shape
     shape, d, degree = SHAPES[geometry.shape], mesh.dimension, mesh.degree
-    core, (nodes, distinct, counts) = shape.core(*shape.half_widths(**geometry.lengths)), mesh.facets()
+    core = shape.core(*shape.half_widths(**geometry.lengths))
 
     def shrunk(points: Array, share: Array | float) -> Array:
         axis = np.clip(points, [0, 0, -core], [0, 0, core])
         return axis + share * (points - axis)
 
-    rows = np.flatnonzero(counts[distinct] == 1)
-    facets, cells = (
-        Mesh(mesh.points, nodes[rows], d - 1, degree),
-        replace(mesh, cells=mesh.cells[rows // (d + 1)]),
-    )
+    rows = np.flatnonzero(mesh.is_outer)
+    facets, cells = mesh.on_facets(rows), replace(mesh, cells=mesh.cells[rows // (d + 1)])
     depth = np.median(d * cells.measures() / facets.measures()) / shape.width(geometry.lengths) / THINNER
     # A prism over a facet is cut from its corners in rising order, so that neighbours agree.
     order = np.argsort(facets.corners, axis=1)
@@ -83,9 +81,9 @@ def coated(mesh: Mesh, geometry: Geometry) -> Anatomy:
         points.append(shrunk(on_wall, 1 - depth * (barycentric(d, degree) @ ~is_outer)[:, None]))
     keys = np.sort(np.vstack(corners)[:, lattice(d, degree)], axis=2)
     first, inverse, _ = unique_rows(keys.reshape(-1, degree))
-    new = Mesh(np.vstack(points).reshape(-1, 3)[first], inverse.reshape(keys.shape[:2]), d, degree)
+    new = replace(mesh, points=np.vstack(points).reshape(-1, 3)[first], cells=inverse.reshape(keys.shape[:2]))
     # A thin curved cell can have corners that are inside out, so its middle decides.
-    inverted = curved.densities(new.points[new.cells], degree, np.full((1, d + 1), 1 / (d + 1)))[:, 0] < 0
+    inverted = curved.densities(new, new.points[new.cells], np.full((1, d + 1), 1 / (d + 1)))[:, 0] < 0
     new = turned(new, inverted)
     if curved.folded(new).any():
         raise InputError("a layer of flat cells folds over on this shape.")

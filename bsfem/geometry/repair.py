@@ -100,9 +100,8 @@ def _refuse_overlaps(mesh: Mesh) -> None:
 
 def oriented(mesh: Mesh) -> tuple[Mesh, int]:
     """The mesh with every cell positive, and how many were turned."""
-    d = mesh.dimension
-    edges = mesh.points[mesh.corners[:, 1:], :d] - mesh.points[mesh.corners[:, :1], :d]
-    inverted = np.linalg.det(edges) < 0
+    edges = mesh.points[mesh.corners[:, 1:]] - mesh.points[mesh.corners[:, :1]]
+    inverted = np.linalg.det(edges[..., mesh.axes]) < 0
     return turned(mesh, inverted), int(inverted.sum())
 
 

@@ -124,7 +124,7 @@ def _halves(mesh: Mesh, parts: _Parts) -> _Parts:
 
 
 def _points(mesh: Mesh, parts: _Parts, order: int) -> Points:
-    (points, weights), d, k = curved.rule(mesh.dimension, order), mesh.dimension, mesh.degree
+    points, d, k = curved.rule(mesh.dimension, order)[0], mesh.dimension, mesh.degree
     # A part is a curved cell of the same degree, whose nodes are combinations of its cell's.
     nodes = barycentric(d, k) @ parts.places
     combinations = basis(k, nodes.reshape(-1, d + 1)).reshape(*nodes.shape[:2], -1)
@@ -134,5 +134,5 @@ def _points(mesh: Mesh, parts: _Parts, order: int) -> Points:
         np.repeat(parts.cells, len(points)),
         values.reshape(-1, values.shape[-1]),
         (basis(k, points) @ own).reshape(-1, 3),
-        (np.abs(curved.densities(own, k, points)) * weights).ravel(),
+        curved.quadrature(mesh, own, order).ravel(),
     )

@@ -129,7 +129,7 @@ class Shell:
 
 
 def _with_vertices(mesh: Mesh, edges: Array, places: Array) -> Mesh:
-    return Mesh(np.vstack([mesh.points, places]), split(mesh, edges).corners, mesh.dimension)
+    return replace(mesh, points=np.vstack([mesh.points, places]), cells=split(mesh, edges).corners)
 
 
 def _crossings(mesh: Mesh, levels: Sequence[Level]) -> tuple[Array, Array, Array]:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -60,16 +60,34 @@ class Mesh:
 
     The elements are isoparametric, so a field is one value for each point. The points' order keys noise,
     checkpoints and output, and that makes all three independent of the number of ranks.
+
+    A `revolved` mesh lies in the half-plane y = 0, x ≥ 0, and stands for what it sweeps out round the z axis.
     """
 
     points: Array
     cells: Array
     dimension: int
     degree: int = 1
+    revolved: bool = False
 
     @property
     def corners(self) -> Array:
         return self.cells[:, : self.dimension + 1]
+
+    @property
+    def axes(self) -> list[int]:
+        """The coordinates that the cells of a volume mesh span."""
+        return [0, 2] if self.revolved else list(range(self.dimension))
+
+    def girth(self, positions: Array) -> Array | float:
+        """The factor on the measure at some positions, whose last axis has the coordinates."""
+        return 2 * np.pi * np.abs(positions[..., 0]) if self.revolved else 1.0
+
+    def in_section(self, points: Array) -> Array:
+        """Where some points of the body lie on the mesh."""
+        if not self.revolved:
+            return points
+        return np.column_stack([np.hypot(points[:, 0], points[:, 1]), np.zeros(len(points)), points[:, 2]])
 
     def with_degree(self, degree: int) -> "Mesh":
         """The same cells with the nodes of another degree."""
@@ -78,12 +96,14 @@ class Mesh:
         keys = np.sort(self.corners[:, lattice(self.dimension, degree)], axis=2)
         first, inverse, _ = unique_rows(keys.reshape(-1, degree))
         places = basis(self.degree, barycentric(self.dimension, degree)) @ self.points[self.cells]
-        return Mesh(places.reshape(-1, 3)[first], inverse.reshape(keys.shape[:2]), self.dimension, degree)
+        return replace(
+            self, points=places.reshape(-1, 3)[first], cells=inverse.reshape(keys.shape[:2]), degree=degree
+        )
 
     def compact(self) -> tuple["Mesh", Array]:
         """The mesh without unused points, and the old index of each point that remains."""
         used, cells = np.unique(self.cells, return_inverse=True)
-        return Mesh(self.points[used], cells.reshape(self.cells.shape), self.dimension, self.degree), used
+        return replace(self, points=self.points[used], cells=cells.reshape(self.cells.shape)), used
 
     def facets(self) -> tuple[Array, Array, Array]:
         """The nodes of each facet of each cell, which distinct facet it is, and how many cells share each."""
@@ -98,18 +118,30 @@ class Mesh:
         nodes = self.cells[:, local].reshape(-1, local.shape[1])
         return nodes, *unique_rows(np.sort(nodes[:, :d], axis=1))[1:]
 
+    def on_facets(self, rows: Array) -> "Mesh":
+        """Some rows of `facets` as a mesh on the same points."""
+        return replace(self, cells=self.facets()[0][rows], dimension=self.dimension - 1)
+
+    @cached_property
+    def is_outer(self) -> Array:
+        """Which rows of `facets` are on the surface. The axis of a revolved mesh is inside the body."""
+        nodes, distinct, counts = self.facets()
+        is_outer = counts[distinct] == 1
+        if self.revolved:
+            is_outer &= self.points[nodes, 0].max(axis=1) > 1e-12 * self.points[:, 0].max()
+        return is_outer
+
     @cached_property
     def boundary(self) -> tuple["Mesh", Array]:
         """The surface, and the index in this mesh of each of its points, in rising order."""
-        nodes, distinct, counts = self.facets()
-        return Mesh(self.points, nodes[counts[distinct] == 1], self.dimension - 1, self.degree).compact()
+        return self.on_facets(self.is_outer).compact()
 
     def edge_lengths(self) -> Array:
         a, b = np.array(_EDGES[self.dimension]).T
         return np.linalg.norm(self.points[self.corners[:, a]] - self.points[self.corners[:, b]], axis=2)
 
     def measures(self) -> Array:
-        """The length, area or volume of each cell, taken as straight."""
+        """The length, area or volume of each cell, taken as straight and not revolved."""
         edges = self.points[self.corners[:, 1:]] - self.points[self.corners[:, :1]]
         if self.dimension == 3:
             return np.abs(np.linalg.det(edges)) / 6
@@ -159,4 +191,4 @@ class Mesh:
         small = np.array([walk for walk in walks if None not in walk])
         values = basis(self.degree, -np.diff(np.array([(parts, *p, 0) for p in grid]), axis=1) / parts)
         cells = (len(grid) * np.arange(len(self.cells))[:, None, None] + small).reshape(-1, d + 1)
-        return Mesh((values @ self.points[self.cells]).reshape(-1, 3), cells, d), values
+        return Mesh((values @ self.points[self.cells]).reshape(-1, 3), cells, d, 1, self.revolved), values

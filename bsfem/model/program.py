@@ -18,6 +18,7 @@ class Program:
     def __init__(self, expressions: Iterable[sympy.Expr], inputs: Sequence[sympy.Symbol]) -> None:
         self._slots: dict[sympy.Expr, int] = {symbol: i for i, symbol in enumerate(inputs)}
         self._memory: list[Any] = [None] * len(inputs)
+        self._lasts = list(range(len(inputs)))  # for each slot, the last input that it depends on
         self._steps: list[tuple[int, Callable[..., Any], tuple[int, ...]]] = []
         self._outputs = [self._slot(expression) for expression in expressions]
 
@@ -37,17 +38,24 @@ class Program:
     def _translate(self, node: sympy.Expr) -> int:
         if node.is_Atom:
             self._memory.append(np.float64(float(node) if node.is_finite else np.nan))
+            self._lasts.append(-1)
             return len(self._memory) - 1
         if node.is_Pow and node.exp in (3, 4):  # products are many times faster than pow()
             return self._emit(operator.mul, self._slot(node.base ** (node.exp - 1)), self._slot(node.base))
-        first, *others = (self._slot(argument) for argument in node.args)
-        if node.is_Add or node.is_Mul:
+        # Numbers and early inputs are scalars as a rule, and combine before they meet an array.
+        is_chain = node.is_Add or node.is_Mul
+        first, *others = map(self._slot, sorted(node.args, key=self._last_input) if is_chain else node.args)
+        if is_chain:
             for other in others:
                 first = self._emit(operator.add if node.is_Add else operator.mul, first, other)
             return first
         return self._emit(operator.pow if node.is_Pow else node.numeric, first, *others)
 
+    def _last_input(self, node: sympy.Expr) -> int:
+        return self._lasts[self._slot(node)]
+
     def _emit(self, function: Callable[..., Any], *sources: int) -> int:
         self._memory.append(None)
+        self._lasts.append(max(self._lasts[source] for source in sources))
         self._steps.append((len(self._memory) - 1, function, sources))
         return len(self._memory) - 1

@@ -1,4 +1,4 @@
-"""Units as text, such as "1/(uM*s)". Our own grammar reads them, and pint is asked only for single names.
+"""Units as text, such as "1/(uM*s)". Our own grammar reads them, and pint is asked only for rare names.
 
 An amount of substance is a count of molecules. So a molar is a number in a volume, and "um^2/s" will do for
 a rate on a membrane.
@@ -45,6 +45,22 @@ class Unit:
 
     def power(self, root: str) -> sympy.Expr:
         return self.powers.get(root, sympy.S.Zero)
+
+
+def _common() -> dict[str, Unit]:
+    one, mole = sympy.S.One, sympy.Integer(602_214_076 * 10**15)
+    second, molecule = Unit(one, {TIME: one}), Unit(one, {AMOUNT: one})
+    prefixed = {"m": Unit(one, {LENGTH: one}), "s": second, "mol": Unit(mole) * molecule}
+    prefixed["M"] = Unit(1000 * mole, {LENGTH: -3 * one}) * molecule
+    table = {
+        p + name: Unit(one / 1000**k) * unit
+        for name, unit in prefixed.items()
+        for k, p in enumerate(["", *"mun"])
+    }
+    return table | {"min": Unit(60 * one) * second, "molecule": molecule}
+
+
+COMMON = _common()  # They spare most runs the half second that pint needs to start.
 
 
 def read_unit(text: object) -> Unit:
@@ -99,6 +115,10 @@ def _registry() -> Any:
 
 
 def _named(name: str) -> Unit:
+    return COMMON.get(name) or _from_pint(name)
+
+
+def _from_pint(name: str) -> Unit:
     registry = _registry()
     try:
         unit = registry.Unit(registry.UnitsContainer({full: 1} if (full := registry.get_name(name)) else {}))

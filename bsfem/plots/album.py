@@ -33,7 +33,7 @@ class Album:
         self.run, self.labels = run, Labels(run.case.model)
         self.frame = len(run.times) - 1 if time is None else int(np.abs(run.times - time).argmin())
         self.title = f"{run.case.title}\n{self.labels.moment(run.times[self.frame])}".strip()
-        self.meshes = {name: as_mesh(run.region(name, self.frame)) for name in run.regions}
+        self.meshes = {name: as_mesh(run.region(name, self.frame), run.case) for name in run.regions}
         walls = (
             name for name, mesh in self.meshes.items() if mesh.dimension == self.meshes[SURFACE].dimension
         )
@@ -86,7 +86,7 @@ class Album:
         run, shown, frames = self.run, self.membranes[name], self._frames(TRACKED_FRAMES)
         track, rows = Track(self.meshes[name], next(iter(shown.values()))), []
         for frame in frames:
-            mesh = as_mesh(run.region(name, frame))
+            mesh = as_mesh(run.region(name, frame), run.case)
             rows.append([track(mesh, values) for values in membrane_fields(run, name, frame).values()])
         figure, axes = panels(len(shown), run.case.title, columns=1 + (len(shown) > 3), size=(8.0, 2.4))
         for k, (panel, species) in enumerate(zip(axes, shown, strict=True)):
@@ -132,7 +132,7 @@ class Album:
         run, species, frames = self.run, next(iter(self.membranes[name])), self._frames(ANIMATED_FRAMES)
         points, images = self.meshes[name].points, []
         values = [
-            carried(as_mesh(run.region(name, k)), membrane_fields(run, name, k)[species], points)
+            carried(as_mesh(run.region(name, k), run.case), membrane_fields(run, name, k)[species], points)
             for k in frames
         ]
         bounds = limits(np.min(values), np.max(values))

@@ -41,7 +41,7 @@ def planes(meshes: list[Mesh], through: Array | None) -> list[Plane]:
     and tilted to pass through the centres of the compartments, if it misses one.
     """
     if meshes[0].dimension == 2:
-        return [Plane(np.zeros(3), np.eye(3)[:2], ("x", "y"))]
+        return [Plane(np.zeros(3), np.eye(3)[meshes[0].axes], tuple("xyz"[k] for k in meshes[0].axes))]
     thin = int(np.ptp(np.vstack([mesh.points for mesh in meshes]), axis=0).argmin())
     frame, labels = np.delete(np.eye(3), thin, axis=0), tuple(x for x in "xyz" if x != "xyz"[thin])
     if (along := long_axis(meshes[0])) is not None and np.abs(along).max() < 1:  # The cell lies aslant.

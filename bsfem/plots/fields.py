@@ -11,9 +11,14 @@ from bsfem.errors import required
 from bsfem.geometry.simplex import Mesh
 from bsfem.plots.canvas import COLOURS, GREY, colour_bar, limits
 
+SECTORS = 72  # round a body of revolution
+
 
 class Smooth:
-    """A mesh cut into small straight cells that follow its curved ones, with the fields that go with it."""
+    """A mesh cut into small straight cells that follow its curved ones, with the fields that go with it.
+
+    A revolved membrane becomes its whole surface, and a revolved compartment its whole section.
+    """
 
     def __init__(self, mesh: Mesh, budget: int = 60_000, most: int | None = None) -> None:
         most = most or (1 if mesh.degree == 1 else 8)
@@ -21,9 +26,21 @@ class Smooth:
         self.mesh, self._basis = mesh.subdivided(
             int(np.clip((budget / len(mesh.cells)) ** (1 / mesh.dimension), 1, most))
         )
+        self._copies = 1 if not mesh.revolved else SECTORS if mesh.dimension == 1 else 2
+        self.mesh = _turned(self.mesh, self._copies) if mesh.revolved else self.mesh
 
     def __call__(self, values: Array) -> Array:
-        return (values[self._cells] @ self._basis.T).ravel()
+        return np.tile((values[self._cells] @ self._basis.T).ravel(), self._copies)
+
+
+def _turned(mesh: Mesh, count: int) -> Mesh:
+    """Copies of a straight mesh round the z axis. Those of a line are joined by triangles."""
+    angles, (x, _, z) = 2 * np.pi * np.arange(count)[:, None] / count, mesh.points.T
+    points = np.stack(np.broadcast_arrays(x * np.cos(angles), x * np.sin(angles), z), axis=-1)
+    cells = mesh.cells + len(x) * np.arange(count)[:, None, None]
+    if mesh.dimension == 1:
+        cells = np.dstack([cells, np.roll(cells, -1, axis=0)])[..., [0, 1, 3, 0, 3, 2]]
+    return Mesh(points.reshape(-1, 3), cells.reshape(-1, 3), 2)
 
 
 class SurfaceView:
@@ -139,6 +156,14 @@ def long_axis(mesh: Mesh) -> Array | None:
 
 def view_of(surface: Mesh, values: Array, around: Sequence[Mesh] = ()) -> SurfaceView | OutlineView:
     """A long shape lies across the picture. A round one is seen from near the field's maximum."""
+    if surface.revolved:  # From the side, tilted toward the end that has the maximum.
+        (width, _, length), height = np.ptp(surface.points, axis=0), surface.points[:, 2]
+        outside = np.vstack([mesh.points for mesh in (surface, *around)])[:, 2]
+        tilt = (0.3 if length > 3 * width else 0.6) * (1 if height[values.argmax()] >= outside.mean() else -1)
+        direction = np.array([0, -1, tilt])
+        return SurfaceView(
+            surface, direction, around=around, up=np.array([-1, 0, 0]) if length > 3 * width else None
+        )
     if surface.dimension == 1:
         return OutlineView(surface, around)
     peak = surface.points[values.argmax()] - surface.points.mean(axis=0)

@@ -1,6 +1,7 @@
 """A membrane's species over time and one coordinate: along the cell's long axis, or round its outline."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,12 @@ class Track:
 
     def __init__(self, mesh: Mesh, values: Array) -> None:
         """A round cell has no long axis, and takes the direction in which the given field is polarised."""
-        self.mesh, self._smooth = mesh, Smooth(mesh, 150_000, 40)
+        self.mesh, self._smooth = mesh, Smooth(replace(mesh, revolved=False), 150_000, 40)
         fine = self._smooth.mesh
         self._weights, centres = fine.measures(), fine.points[fine.cells].mean(axis=1)
         if mesh.dimension == 1:
-            places, self.label = _arclengths(mesh, fine), "distance round the outline"
+            places = _arclengths(mesh, fine)
+            self.label = "distance up the profile" if mesh.revolved else "distance round the outline"
         else:
             axis = long_axis(mesh)
             if axis is None:
@@ -62,7 +64,7 @@ def draw_kymograph(axes: Any, times: Array, edges: Array, rows: Sequence[Array],
 def _arclengths(outline: Mesh, fine: Mesh) -> Array:
     """For each small cell of `fine`, the distance along the curves, taken one after another.
 
-    A closed curve starts at its rightmost corner, and goes anticlockwise.
+    A closed curve starts at its rightmost corner, and goes anticlockwise. A profile starts at its lower end.
     """
     corners, points = outline.corners, outline.points
     cells_at: dict[int, list[int]] = {}
@@ -71,7 +73,7 @@ def _arclengths(outline: Mesh, fine: Mesh) -> Array:
             cells_at.setdefault(corner, []).append(cell)
     pieces = fine.measures().reshape(len(corners), -1)
     places, done, length = np.empty(pieces.shape), np.zeros(len(corners), dtype=bool), 0.0
-    for corner in sorted(cells_at, key=lambda k: (len(cells_at[k]) > 1, -points[k, 0])):
+    for corner in sorted(cells_at, key=lambda k: (len(cells_at[k]) > 1, points[k, 2], -points[k, 0])):
         while ahead := [cell for cell in cells_at[corner] if not done[cell]]:
             cell = max(ahead, key=lambda cell: points[corners[cell], 1].sum())
             way = 1 if corners[cell, 0] == corner else -1

@@ -50,7 +50,9 @@ class Earlier:
         if np.array_equal(old.points, mesh.points):
             return values
         there, back = interpolation(old, mesh.points), interpolation(mesh, old.points)
-        gaps = np.vstack([there(old.points) - mesh.points, back(mesh.points) - old.points])
+        gaps = np.vstack(
+            [there(old.points) - old.in_section(mesh.points), back(mesh.points) - mesh.in_section(old.points)]
+        )
         moved = np.maximum(there(values), 0 if values.min() >= 0 else -np.inf)
         if np.linalg.norm(gaps, axis=1).max() > SAME_SHAPE * np.ptp(old.points, axis=0).max():
             log.warning(f"start.run: {species.name} had another region, and takes the nearest of its values.")

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -52,6 +53,8 @@ def start_of(case: Case, solvers: "Solvers", initial: Initial | None, earlier: E
     system, model = solvers.system, solvers.system.model
     if initial:
         start = Start(system.interpolated(initial), np.zeros(system.size))
+        if system.domain.revolved:
+            _refuse_azimuth(system, initial, start.y)
     else:
         expressions, previous = _with_previous(case, system, earlier)
         needed = any(expression.has(GROUND) for expression in expressions)
@@ -91,6 +94,17 @@ def first_state(case: Case, solvers: "Solvers", forcing: Forcing, y: Array) -> S
         raise InputError(f"at t = 0, {term}. Check its divisions, roots and logarithms.")
     step = short_step(system, y, 0.0, min(case.output.every or 0, case.time.end or 0))
     return State(Fraction(0), y, solvers.rate(y, 0.0), error_floors(system, forcing, y, step), signed)
+
+
+def _refuse_azimuth(system: "System", initial: Initial, y: Array) -> None:
+    for angle in range(1, 13):
+        turn = np.array([[np.cos(angle), np.sin(angle), 0], [0, 0, 0], [0, 0, 1]])
+        turned = system.interpolated(partial(lambda turn, name, points: initial(name, points @ turn), turn))
+        for name, change, size in zip(system.names, *system.sizes(turned - y, y), strict=True):
+            if change > 1e-9 * size:
+                raise InputError(
+                    f"the initial values of {name} depend on the azimuth, but geometry.axisymmetric is set."
+                )
 
 
 def _ground_state(case: Case, solvers: "Solvers") -> Array:

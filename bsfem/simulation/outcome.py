@@ -63,7 +63,8 @@ class Outcome:
         system = self.simulation.system
         seen = system.diffusivities[-len(system.model.surface) :]  # all, if there is no surface species
         fastest, domain = seen[seen < np.inf].max(initial=0), system.domain
-        radius = domain.dimension * domain.space(domain.layout.cell).measure / domain.region(SURFACE).measure
+        depth = domain.space(domain.layout.cell).measure / domain.region(SURFACE).measure
+        radius = (domain.dimension + domain.revolved) * depth
         return on_root(system.comm, lambda: self._named(errors, radius**2 / fastest if fastest else 1.0))
 
     def _named(self, errors: Mapping[str, float], natural_time: float) -> dict[str, Any]:

@@ -88,7 +88,7 @@ def _is_tube(case: Case) -> bool:
     shape, given = SHAPES[geometry.shape or "ball"], (geometry.size, geometry.interior_size, geometry.degree)
     *_, girth, length = sorted(shape.half_widths(**geometry.lengths))
     is_plain = not (any(given) or geometry.grading or len(geometry.regions) > 2 or _varies_inside(case))
-    is_long = shape.round and shape.dimension == 3 and length >= 3 * girth
+    is_long = shape.round and shape.dimension == 3 and length >= 3 * girth and not geometry.axisymmetric
     return is_plain and is_long and geometry.tolerance >= 5e-3
 
 
@@ -158,5 +158,5 @@ def _warn_of_slips(case: Case, anatomy: Anatomy) -> None:
     upward = any(
         s.uses(POSITION[2]) or s.initial.has(POSITION[2]) or any(s.velocity[2:]) for s in model.species
     )
-    if anatomy.mesh.dimension == 2 and upward:
+    if anatomy.mesh.dimension == 2 and upward and not anatomy.mesh.revolved:
         log.warning("the case uses the third coordinate, which is 0 on a 2D shape.")

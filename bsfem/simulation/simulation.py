@@ -7,7 +7,7 @@ import numpy as np
 
 from bsfem.arrays import Array
 from bsfem.case.loading import CaseLike
-from bsfem.errors import ComputationError
+from bsfem.errors import ComputationError, log
 from bsfem.geometry.anatomy import Anatomy
 from bsfem.geometry.simplex import Mesh
 from bsfem.parallel import Comm, joined
@@ -38,6 +38,11 @@ class Simulation:
             setup.case,
             Course(Stage(setup.case, setup.anatomy, comm), initial, setup.checkpoint),
         )
+        if self.case.geometry.axisymmetric:
+            log.warning(
+                "geometry.axisymmetric: this run cannot break the symmetry about z, so its pattern may be "
+                "unstable in 3D. To test that, start a 3D run with noise --from it."
+            )
         if self.case.output.mode is not None:
             self.mode()  # A mode that the theory cannot give is bad input, and should fail now.
 

@@ -139,7 +139,8 @@ class Stage:
 
         points = np.array([point for _, point in self.case.output.probes])
         probes = Probes(self.system, lambda _, mesh: interpolation(mesh, points))
-        width = self.comm.bcast(self.anatomy and np.ptp(self.anatomy.mesh.points, axis=0).max())
+        mesh = self.anatomy and self.anatomy.mesh
+        width, points = self.comm.bcast(mesh and (np.ptp(mesh.points, axis=0).max(), mesh.in_section(points)))
         gaps = np.linalg.norm(probes.places - points, axis=2).min(axis=0)
         for (name, _), gap in zip(self.case.output.probes, gaps, strict=True):
             if gap > width / 2:

@@ -3,6 +3,7 @@
 import platform
 import sys
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -121,12 +122,12 @@ def _flat(table: Table) -> dict[str, float]:
 def _amplitude_columns(name: str, x: Array) -> dict[str, float]:
     """The paper's A_m for m >= 0; the rest follow from A_-m = (-1)^m conj(A_m)."""
     l = len(x) // 2
-    amplitudes = enumerate((to_amplitudes(l)[l:] @ x).tolist())
-    return {
-        f"{name}.A{l}_{m}.{part}": value
-        for m, a in amplitudes
-        for part, value in (("re", a.real), ("im", a.imag))
-    }
+    return dict(zip(_amplitude_keys(name, l), (to_amplitudes(l)[l:] @ x).view(float).tolist(), strict=True))
+
+
+@cache
+def _amplitude_keys(name: str, l: int) -> list[str]:
+    return [f"{name}.A{l}_{m}.{part}" for m in range(l + 1) for part in ("re", "im")]
 
 
 def _versions() -> dict[str, str | None]:

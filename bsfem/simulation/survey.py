@@ -52,6 +52,7 @@ def describe_case(case: Case) -> dict[str, Any]:
 def describe_mesh(anatomy: Anatomy, groups: Sequence[Group] = ()) -> dict[str, Any]:
     mesh, layout = anatomy.mesh, anatomy.layout
     return mesh.report() | {
+        **({"axisymmetric": True} if mesh.revolved else {}),
         "area": anatomy.measure(layout.of(SURFACE)),
         "volume": anatomy.measure(layout.cell),
         "regions": _table(layout, anatomy.measure),

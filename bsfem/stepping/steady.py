@@ -36,7 +36,7 @@ def _iterate(solvers: Solvers, y: Array, shift: float, least: float) -> Array | 
             change = solve(_residual(system, totals.laws, y))
             if totals.names:
                 if not solve.is_exact:
-                    totals.balance(change, 0 * change, shift)
+                    change = totals.balancer(y, shift)(change, 0 * change)
                 totals.correct(change, y, solve.fastest / shift)
             sizes, changes = system.sizes(y + change, change)
             progress = np.max(changes / np.maximum(sizes, 1e-9 * sizes.max() + 1e-300))

@@ -36,7 +36,10 @@ class Checkpoint:
         mesh, layout = self.anatomy.mesh, [asdict(piece) for piece in self.anatomy.layout.pieces]
         header = {"version": VERSION, "case": self.case, "dimension": mesh.dimension, "degree": mesh.degree}
         text = np.frombuffer(
-            json.dumps(header | {"layout": layout, "progress": self.progress}).encode(), dtype=np.uint8
+            json.dumps(
+                header | {"revolved": mesh.revolved, "layout": layout, "progress": self.progress}
+            ).encode(),
+            dtype=np.uint8,
         )
         np.savez(
             stream,
@@ -57,9 +60,8 @@ def read_checkpoint(path: Path) -> Checkpoint:
             arrays = dict(archive)
         header = json.loads(arrays.pop("header").tobytes())
         check_version(header["version"], VERSION, path)
-        mesh = Mesh(
-            arrays.pop("points"), arrays.pop("cells").astype(np.int64), header["dimension"], header["degree"]
-        )
+        kind = header["dimension"], header["degree"], header.get("revolved", False)
+        mesh = Mesh(arrays.pop("points"), arrays.pop("cells").astype(np.int64), *kind)
         if header["version"] == 1:
             anatomy, arrays = marked(mesh), _by_species(arrays)
         else:

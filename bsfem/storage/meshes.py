@@ -1,7 +1,6 @@
 """Saving a mesh with its groups, in a form that a case can name."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +26,5 @@ def save_mesh(path: Path, mesh: Mesh, groups: Sequence[Group]) -> None:
             mark[: len(mesh.cells)] = group.members
         else:
             mark[len(mesh.cells) :] = group.members[rows]
-    facets = replace(mesh, cells=nodes[rows], dimension=mesh.dimension - 1)
     with atomic(make_folder(path.parent) / path.name) as stream:
-        stream.write(FrameWriter(mesh, facets)({}, marks))
+        stream.write(FrameWriter(mesh, mesh.on_facets(rows))({}, marks))

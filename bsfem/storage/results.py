@@ -100,10 +100,8 @@ class Run:
         if species not in homes:
             raise unknown("species", species, homes)
         grids = [self.region(name, frame) for name in homes[species]]
-        meshes, values = (
-            list(map(as_mesh, grids)),
-            np.concatenate([grid.point_data[species] for grid in grids]),
-        )
+        meshes = [as_mesh(grid, self.case) for grid in grids]
+        values = np.concatenate([grid.point_data[species] for grid in grids])
         if len(meshes) == 1:
             return meshes[0], values
         points = np.vstack([mesh.points for mesh in meshes])
@@ -126,10 +124,10 @@ class Run:
         return grid
 
 
-def as_mesh(grid: Any) -> Mesh:
+def as_mesh(grid: Any, case: Case) -> Mesh:
     """The mesh of a frame."""
     cells = np.array(grid.cell_connectivity).reshape(grid.n_cells, -1)
-    return Mesh(np.array(grid.points), cells, *cell_kind(int(grid.celltypes[0])))
+    return Mesh(np.array(grid.points), cells, *cell_kind(int(grid.celltypes[0])), case.geometry.axisymmetric)
 
 
 def open_run(folder: str | os.PathLike[str]) -> Run:

@@ -14,7 +14,7 @@ def header_line(row: Row) -> str:
 
 
 def row_line(t: float, values: Iterable[float]) -> str:
-    return ",".join(repr(float(value)) for value in (t, *values)) + "\n"
+    return ",".join(map(repr, map(float, (t, *values)))) + "\n"
 
 
 def read_table(path: Path) -> tuple[list[str], dict[float, list[float]], int]:

@@ -89,7 +89,7 @@ def _arrays(text: str) -> dict[str, Array]:
 
 def _array(name: str, kind: str, values: Array, components: int = 1) -> str:
     raw = values.astype(_TYPES[kind]).tobytes()
-    packed = zlib.compress(raw, 1)
+    packed = zlib.compress(raw, int(kind != "Float64" or components > 1))  # A field's digits hardly shrink.
     header = np.array([1, len(raw), len(raw), len(packed)], dtype="<u8").tobytes()
     data = (base64.b64encode(header) + base64.b64encode(packed)).decode()
     width = f' NumberOfComponents="{components}"' if components > 1 else ""
