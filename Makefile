@@ -2,7 +2,7 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export OMP_NUM_THREADS ?= 1
 
-.PHONY: setup demo test lint acceptance reproduce bench check-package check-paraview
+.PHONY: setup demo test lint acceptance reproduce bench peers check-package check-paraview
 
 setup: .venv/ready
 
@@ -33,8 +33,12 @@ reproduce: setup
 	python -m analysis.figures
 
 bench: setup
-	python -m benchmarks.race $(if $(PEERS),--peers "$(PEERS)")
-	python -m benchmarks.scale
+	python -m benchmarks.race
+	python -m benchmarks.models
+	python -m benchmarks.scale $(if $(CELL),--cell "$(CELL)")
+
+peers: setup
+	bash benchmarks/peers/install.sh
 
 check-package: setup
 	bash scripts/check-package.sh

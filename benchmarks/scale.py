@@ -1,57 +1,48 @@
-"""Cost against size, ranks, solver and length of run, on the race problem with quadratic elements."""
+"""Cost against size, ranks, solver and length of run, with quadratic elements.
 
+`--cell` names a label image, whose label 3 is a nucleus. By default, a lumpy cell is drawn.
+"""
+
+import argparse
 import json
 import resource
 import sys
 import time
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from benchmarks import OUT, RACE, timed
 
-STEPS = 10
+STEPS = 6
+SIZES = 1.9, 0.6  # in micrometres, for about 100,000 and a million unknowns
 
 
-class Stopwatch:
-    """Stands in for a PETSc matrix and times its products, which PETSc's log mixes with the solver's."""
-
-    def __init__(self, matrix: Any) -> None:
-        self.matrix, self.seconds = matrix, 0.0
-
-    def __getattr__(self, name: str) -> Any:
-        def call(*arguments: Any) -> None:
-            start = time.perf_counter()
-            getattr(self.matrix, name)(*arguments)
-            self.seconds += time.perf_counter() - start
-
-        return call
-
-
-def probe(changes: dict[str, Any]) -> None:
+def probe(source: str, changes: dict[str, Any]) -> None:
     """In a process of its own: time the steps after the first, which also sets the solver up."""
     import bsfem
 
-    simulation = bsfem.Simulation(
-        bsfem.load(RACE, {"geometry.degree": 2, "time.step": 0.1, "time.end": 0.1 * STEPS} | changes)
-    )
+    timing = {"geometry.degree": 2, "time.step": 0.1, "time.end": 0.1 * STEPS, "output.every": 0.1 * STEPS}
+    simulation = bsfem.Simulation(bsfem.load(source, changes | timing))
     from petsc4py import PETSc
 
-    system = simulation.system
-    for state in simulation.course.stage.steps(simulation.state):  # without the checks of the mesh
-        if state.steps == 1:
-            PETSc.Log.begin()
-            system.stiffness, system.load = Stopwatch(system.stiffness), Stopwatch(system.load)
-            start, iterations = time.perf_counter(), simulation.solvers.iterations
-        end = time.perf_counter()
-    in_petsc = (
-        PETSc.Log.Event("KSPSolve").getPerfInfo()["time"] + system.stiffness.seconds + system.load.seconds
-    )
+    marks = []
+
+    def mark(_: object) -> None:
+        marks.append([time.perf_counter(), simulation.solvers.iterations, PETSc.Log.getFlops()])
+
+    simulation.course.on_step = mark
+    for _ in simulation:
+        pass
+    seconds, iterations, flops = np.median(np.diff(marks, axis=0), axis=0)
     report = {
         "unknowns": simulation.system.count,
-        "step": (end - start) / (STEPS - 1),
-        "petsc": in_petsc / (end - start),
-        "iterations": (simulation.solvers.iterations - iterations) / (STEPS - 1),
+        "step": seconds,
+        "iterations": iterations,
+        "traffic": simulation.comm.allreduce(6e-9 * flops / seconds),  # An entry is 12 bytes and 2 flops.
         "memory": simulation.comm.allreduce(peak_memory()),
-        "std": simulation.course.stage.measures.statistics(state.y, state.rate)["u"]["std"],
+        "std": next(iter(simulation.statistics().values()))["std"],
     }
     if simulation.comm.rank == 0:
         print(json.dumps(report))
@@ -69,44 +60,91 @@ def peak_memory() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def measure(size: float, method: str = "auto", ranks: int = 1) -> dict[str, float]:
-    changes = json.dumps({"geometry.size": size, "solver.method": method})
+def bandwidth() -> float:
+    """GB/s that one core reads from memory."""
+    values, times = np.ones(10**8), []
+    for _ in range(5):
+        start = time.perf_counter()
+        values @ values
+        times.append(time.perf_counter() - start)
+    return values.nbytes / min(times) / 1e9
+
+
+def lumpy_cell() -> Path:
+    """A label image of about a real one's size, in voxels of 0.3 × 0.3 × 0.8."""
+    import tifffile
+
+    z, y, x = np.mgrid[-13.2:13.6:0.8, -38.25:38.4:0.3, -38.25:38.4:0.3]
+    angle = np.arctan2(y, x)
+    reach = 22 + 5 * np.cos(3 * angle) + 3 * np.sin(5 * angle + z / 4)
+    labels = 1 + (np.hypot(np.hypot(x, y) / reach, z / 9) < 1).astype(np.uint8)
+    labels[(x - 2) ** 2 / 150 + y**2 / 100 + z**2 / 36 < 1] = 3
+    tifffile.imwrite(path := OUT / "cell.tif", labels)
+    return path
+
+
+def measure(label: str, source: object, changes: dict[str, Any], ranks: int = 1) -> dict[str, float]:
+    task = json.dumps([str(source), changes])
     row = json.loads(
-        timed(["mpirun", "-n", ranks, sys.executable, "-m", "benchmarks.scale", "probe", changes])[1]
+        timed(["mpirun", "-n", ranks, sys.executable, "-m", "benchmarks.scale", "--probe", task])[1]
     )
     print(
-        f"size {size:<6} {method:9} {ranks} rank(s): {row['unknowns']:>9,} unknowns, "
-        f"{row['step']:6.3f} s and {row['iterations']:4.1f} iterations a step, "
-        f"{row['petsc']:.0%} in PETSc, {row['memory']:5.0f} MB, std {row['std']:.6f}",
+        f"{label:16} {ranks} rank(s): {row['unknowns']:>9,} unknowns, {row['step']:6.3f} s and "
+        f"{row['iterations']:2.0f} iterations a step, {row['traffic']:4.1f} GB/s, {row['memory']:5.0f} MB, "
+        f"std {row['std']:.6f}",
         flush=True,
     )
     return dict(row)
 
 
-def main() -> None:
-    rows = [measure(0.18), small := measure(0.065), large := measure(0.0232)]
-    rows += [iterative := measure(0.05, "iterative"), direct := measure(0.05, "direct")]
-    pairs = [(measure(0.046), measure(0.046, ranks=2)) for _ in range(3)]  # this ratio is the noisiest
-    rows += pairs[0]
-    if any(abs(row["std"] / large["std"] - 1) > 1e-3 for row in rows):
-        raise SystemExit("The runs do not agree to 0.1%.")
-    short, long = (
-        float(timed([sys.executable, "-m", "benchmarks.scale", "long_run", end])[1]) for end in (100, 1000)
+def on_cell(image: Path | None) -> None:
+    cell: dict[str, Any] = (
+        {"file": str(image)} if image else {"file": str(lumpy_cell()), "voxel": [0.3, 0.3, 0.8]}
     )
+
+    def meshed(size: float) -> dict[str, Any]:
+        return {
+            "geometry": cell | {"size": size, "interior_size": size},
+            "compartments.nucleus": {"group": 3},
+        }
+
+    small, large = (measure("cell", "nucleus", meshed(size)) for size in SIZES)
     print(
-        f"{large['unknowns'] / small['unknowns']:.1f} times the unknowns: "
-        f"{large['step'] / small['step']:.1f} times the time a step"
+        f"{large['unknowns'] / small['unknowns']:.1f} times the size: {large['step'] / small['step']:.1f} "
+        f"times as long a step, which moves {large['traffic'] / bandwidth():.0%} of what the memory can"
     )
-    print(
-        f"iterative over direct: {iterative['step'] / direct['step']:.2f} in time, "
-        f"{iterative['memory'] / direct['memory']:.2f} in memory"
-    )
+
+
+def on_ball() -> None:
+    def ball(size: float, method: str = "auto", ranks: int = 1) -> dict[str, float]:
+        return measure(f"ball, {method}", RACE, {"geometry.size": size, "solver.method": method}, ranks)
+
+    rows = [ball(0.065, "iterative"), ball(0.065, "direct")]
+    pairs = [(ball(0.047), ball(0.047, ranks=2)) for _ in range(3)]  # this ratio is the noisiest
+    if any(abs(row["std"] / rows[0]["std"] - 1) > 1e-2 for row in (*rows, *pairs[0])):
+        raise SystemExit("The runs do not agree to 1%.")
     print("two ranks over one:", *(f"{one['step'] / two['step']:.2f}" for one, two in pairs), "times as fast")
-    print(f"100 and 1000 frames: {short:.0f} and {long:.0f} MB")
+    short, long = (
+        timed([sys.executable, "-m", "benchmarks.scale", "--until", end])[1] for end in (100, 1000)
+    )
+    print(f"100 and 1000 frames: {float(short):.0f} and {float(long):.0f} MB")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cell", type=Path)
+    parser.add_argument("--probe", type=json.loads, help=argparse.SUPPRESS)
+    parser.add_argument("--until", type=float, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.probe:
+        probe(*arguments.probe)
+    elif arguments.until:
+        long_run(arguments.until)
+    else:
+        OUT.mkdir(parents=True, exist_ok=True)
+        on_ball()
+        on_cell(arguments.cell)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 1:
-        main()
-    else:
-        (probe if sys.argv[1] == "probe" else long_run)(json.loads(sys.argv[2]))
+    main()

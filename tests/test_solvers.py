@@ -1,11 +1,16 @@
 """The linear solvers against each other, on the systems that are hard for them."""
 
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pytest
 from cases import example
 from programs import launch_json
 
 import bsfem
+from bsfem.geometry.solids import shape_mesh
+from bsfem.storage.meshes import save_mesh
 
 pytestmark = pytest.mark.dolfinx
 
@@ -50,3 +55,13 @@ def test_sweeps_do_not_depend_on_the_ranks():
     one, two = (launch_json(*arguments, ranks=ranks) for ranks in (1, 2))
     assert two["solver"]["method"] == "sweeps by species"
     assert spreads(two) == pytest.approx(spreads(one), rel=1e-8)
+
+
+def test_a_failing_smoother_gives_way_to_a_surer_one():
+    """Incomplete factors amplify on these flat cubic cells, and there is no factorisation to fall back on."""
+    ball = shape_mesh("ball", {"radius": 1.0}, 0.45, 0.45, 3)
+    save_mesh(Path("flat.vtu"), replace(ball, points=ball.points * [3, 3, 0.1]), [])
+    case = example("brusselator-2", {"geometry.file": "flat.vtu", "time.end": 0.4, "time.step": 0.2})
+    direct, iterative = (bsfem.run(case.set({"solver.method": method})) for method in ("direct", "iterative"))
+    assert spreads(iterative) == pytest.approx(spreads(direct), rel=1e-6)
+    assert iterative["solver"]["setups"] > direct["solver"]["setups"]

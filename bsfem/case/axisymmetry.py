@@ -62,9 +62,9 @@ def _is_invariant(expression: sympy.Expr) -> bool:
         """With a number in place of each function, and of each symbol but x and y."""
         if node in (X, Y) or (node.is_number and not node.args):
             return node
-        if node.is_Mul and len(peaks := [factor for factor in node.args if factor.func is exp]) > 1:
-            rest = sympy.Mul(*(factor for factor in node.args if factor.func is not exp))
-            return rational(rest * exp(sympy.Add(*(peak.args[0] for peak in peaks))))
+        if node.is_Mul and len(peaks := [f for f in node.args if f.as_base_exp()[0].func is exp]) > 1:
+            exponent = sympy.Add(*(base.args[0] * n for base, n in (peak.as_base_exp() for peak in peaks)))
+            return rational(sympy.Mul(*(f for f in node.args if f not in peaks), exp(exponent)))
         if node.is_Add or node.is_Mul or (node.is_Pow and node.args[1].is_Integer):
             return node.func(*map(rational, node.args))
         if node not in values:

@@ -11,7 +11,7 @@ from bsfem.parallel import Comm
 def discretise(case: Case, anatomy: Anatomy | None, comm: Comm) -> Solvers:
     """Collective. Rank 0 passes the anatomy."""
     domain = Domain(comm, anatomy)
-    model = domain.layout.sized(case.model, lambda place: domain.space(place).measure)
+    model = domain.layout.sized(case.model, domain.measure)
     # A solve gives a step's change, not the state, so its error only has to stay below the step's own.
     return Solvers(
         System(model, domain), case.solver, 1e-8 if case.time.step else min(case.time.tolerance, 1e-4)

@@ -37,6 +37,7 @@ class Domain:
         pieces = np.ascontiguousarray(anatomy.pieces, np.int16) if anatomy else np.empty(shape, np.int16)
         comm.Bcast(pieces)
         self._pieces = _local_pieces(self._parent, pieces)
+        self.count: int = self._parent.geometry.index_map().size_global  # of the nodes
         self._spaces: dict[Place, Space] = {}
 
     def space(self, place: Place) -> Space:
@@ -48,6 +49,12 @@ class Domain:
                 mesh = meshes.create_submesh(mesh, dimension, entities)[0]
             self._spaces[place] = Space(self.comm, mesh, self.degree, self.revolved)
         return self._spaces[place]
+
+    def measure(self, place: Place) -> float:
+        """That of the whole cell needs no matrices of its own, if it has several compartments."""
+        if place == self.layout.cell and place not in self._spaces:
+            return sum(self.space(frozenset([piece])).measure for piece in sorted(place))
+        return self.space(place).measure
 
     def region(self, name: str) -> Space:
         return self.space(self.layout.of(name))

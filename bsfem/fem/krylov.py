@@ -32,10 +32,10 @@ class Workshop:
         return self._ready(ksp, options.mumps("", self.system.domain.dimension), True)
 
     def iterative(self, matrix: Any, tolerance: float, strength: int) -> Any:
-        """It takes the matrix over. `strength` picks one of the multigrid's smoothers."""
+        """It takes the matrix over. `strength` picks a smoother; past those come compressed factors."""
         self.release()
         ksp = self._created(matrix)
-        ksp.setTolerances(rtol=tolerance, atol=1e-300, divtol=1e30, max_it=200)
+        ksp.setTolerances(rtol=tolerance, atol=1e-300, divtol=1e30)
         chosen: dict[str, Any] = {
             "ksp_type": "fgmres",  # applies the preconditioner once for each iteration, and no more
             "ksp_guess_type": "fischer",
@@ -44,6 +44,10 @@ class Workshop:
         if PETSc.Options().getString("pc_type", "mg") != "mg":
             return self._ready(ksp, chosen | {"ksp_max_it": 10_000}, False)
         dimension = self.system.domain.dimension
+        if strength == len(multigrid.SMOOTHERS):
+            # A state with many growing modes has an indefinite matrix, which defeats every multigrid.
+            compressed = {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 1e-7, "ksp_max_it": 100}
+            return self._ready(ksp, options.mumps("", dimension) | chosen | compressed, False)
         return self._ready(
             ksp, chosen | multigrid.attach(ksp, self._prolongations, dimension, strength), False
         )

@@ -1,5 +1,6 @@
 """Linear solves: the choice between sweeps, a factorisation and multigrid. All calls are collective."""
 
+import weakref
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -19,7 +20,7 @@ SWEEPS_FROM = 2000  # unknowns, in 3D; with fewer, Python's share of a sweep out
 ITERATIVE_FROM = 15_000  # unknowns, in 3D
 FLAT_RATIO = 40  # in 2D a factorisation stays cheap this many times as far
 HELD = 100_000  # unknowns, over all the factorisations that are kept
-DIRECT_UP_TO = 300_000  # unknowns for which the automatic choice may fall back on a factorisation
+ESTIMATED_UP_TO = 300_000  # unknowns for which a mere estimate may fall back on a factorisation
 PER_STEP = 2200  # unknowns, in 3D, by which a factorisation comes to cost one step more
 
 
@@ -40,10 +41,11 @@ class Solvers:
         self._size = system.count * sharing**0.5 / (1 if is_solid else FLAT_RATIO)
         self.iterative = method == "iterative" or (method == "auto" and self._size > ITERATIVE_FROM)
         options.mention_options_files()
-        self._may_fall_back = is_free and self._size < DIRECT_UP_TO
+        self._needs: dict[float, int] = {}  # by shift, the strength of iterative solver that it took
+        self._strongest = 0 if options.overridden() else len(multigrid.SMOOTHERS)
         may_sweep = is_free and is_solid and SWEEPS_FROM < self._size <= ITERATIVE_FROM
         self._planner = Planner(Store(system)) if may_sweep and len(system.names) > 1 else None
-        self.description, self._strength, self._is_quiet = "", 0, False
+        self.description = ""
         self.setups = self.solves = self.iterations = 0
 
     @property
@@ -85,7 +87,7 @@ class Solvers:
         if sweeps:
             matrix.destroy()
             self.setups, self.description = self.setups + 1, sweeps.name
-        return Solver(sweeps or Coupled(matrix, self, self._weights(sizes)), columns, self, fastest)
+        return Solver(sweeps or Coupled(matrix, shift, self, self._weights(sizes)), columns, self, fastest)
 
     def take_over(self, before: "Solvers") -> None:
         """Go on with the counts of the solvers on an earlier mesh."""
@@ -94,30 +96,28 @@ class Solvers:
     def for_estimates(self) -> "Solvers":
         """Solvers for two digits, whose work is not counted and whose failure changes nothing here."""
         other = copy(self)
-        other.tolerance, other._is_quiet = 1e-2, True
+        other.tolerance, other._needs = 1e-2, dict(self._needs)
+        other._strongest = max(self._strongest - (self._size > ESTIMATED_UP_TO), 0)
         return other
 
-    def krylov(self, matrix: Any) -> Any:
+    def krylov(self, matrix: Any, shift: float) -> Any:
         """PETSc's solver for a matrix, set up. It takes the matrix over."""
         if self.iterative:
-            ksp = self._workshop.iterative(matrix, self.tolerance, self._strength)
+            ksp = self._workshop.iterative(matrix, self.tolerance, self._strength(shift))
         else:
             ksp = self._workshop.direct(matrix, self.tolerance, min(2, self.capacity - 1))
         self.setups += 1
         self.description = f"{ksp.getType()} with {ksp.pc.getType()}"
         return ksp
 
-    def escalate(self) -> bool:
-        """After an iterative solve has failed: whether there is a surer solver to use from now on."""
-        if not self.iterative or options.overridden():
+    def escalate(self, shift: float) -> bool:
+        """After an iterative solve has failed: whether there is a surer solver for this shift."""
+        if not self.iterative or (strength := self._strength(shift) + 1) > self._strongest:
             return False
-        if self._strength + 1 < len(multigrid.SMOOTHERS):
-            self._strength += 1
-            return True
-        if self._may_fall_back and not self._is_quiet:
-            log.warning("the iterative solver did not converge on this model; going on with a direct one.")
-        self.iterative = not self._may_fall_back
-        return self._may_fall_back
+        if strength == len(multigrid.SMOOTHERS):
+            log.info("multigrid fails on this matrix; using compressed factors, which need more memory.")
+        self._needs[shift] = strength
+        return True
 
     def retire(self, ksp: Any) -> None:
         self._workshop.retire(ksp, min(2, self.capacity))
@@ -141,6 +141,10 @@ class Solvers:
             raise Diverged("the rate of change cannot be computed: is the state or the mesh degenerate?")
         return rate + sizes * x.array_r
 
+    def _strength(self, shift: float) -> int:
+        """A smaller shift makes a harder matrix."""
+        return max((strength for other, strength in self._needs.items() if other >= shift), default=0)
+
     def _weights(self, sizes: Array | None) -> Array | None:
         """Factors for the rows of species whose units are a thousand times smaller than another's."""
         if not self.iterative or sizes is None or not (sizes > 0).any():
@@ -150,24 +154,37 @@ class Solvers:
 
     @cached_property
     def _mass_solver(self) -> Any:
-        mass = self.system.mass()
-        if self.system.fixes:
-            mass.zeroRowsColumns(
-                (mass.owner_range[0] + np.flatnonzero(~self.system.free)).astype(PETSc.IntType)
-            )
-        ksp = PETSc.KSP().create(self.system.comm)
+        sizes, comm = ((self.system.size, self.system.count),) * 2, self.system.comm
+        mass = PETSc.Mat().createPython(sizes, _Mass(self.system), comm)
+        ksp = PETSc.KSP().create(comm)
         ksp.setOperators(mass)
         ksp.setType("cg")
         ksp.pc.setType("jacobi")
         return ksp
 
 
+class _Mass:
+    """M for PETSc, with no copy of the spaces' own. The rows of fixed values are those of the identity."""
+
+    def __init__(self, system: System) -> None:
+        self.system = weakref.proxy(system)
+
+    def mult(self, _: Any, x: Any, result: Any) -> None:
+        system, values = self.system, x.array_r
+        result.array[:] = system.as_right_side(system.weighted(values * system.free)) + values * ~system.free
+
+    def getDiagonal(self, _: Any, result: Any) -> None:
+        system = self.system
+        diagonal = np.concatenate([space.mass.getDiagonal().array_r for space in system.spaces])
+        result.array[:] = system.as_right_side(diagonal) + ~system.free
+
+
 class Coupled:
     """Solves with a whole sparse matrix, whose rows may be weighted."""
 
-    def __init__(self, matrix: Any, maker: Solvers, weights: Array | None) -> None:
+    def __init__(self, matrix: Any, shift: float, maker: Solvers, weights: Array | None) -> None:
         self._x, self._b = matrix.createVecs()
-        self.maker, self._weights, self.count = maker, weights, 0
+        self.maker, self._shift, self._weights, self.count = maker, shift, weights, 0
         if weights is not None:
             self._b.array[:] = weights
             matrix.diagonalScale(self._b)
@@ -185,7 +202,7 @@ class Coupled:
         self.count = self.ksp.getIterationNumber()
         if (code := self.ksp.getConvergedReason()) >= 0:
             return np.array(self._x.array_r)
-        if self.maker.escalate():
+        if self.maker.escalate(self._shift):
             matrix = self.ksp.getOperators()[0]
             self.ksp.destroy()
             self._set_up(matrix)
@@ -199,7 +216,7 @@ class Coupled:
         self.maker.retire(self.ksp)
 
     def _set_up(self, matrix: Any) -> None:
-        self.ksp = self.maker.krylov(matrix)
+        self.ksp = self.maker.krylov(matrix, self._shift)
         if self._weights is not None:  # A small species' rows may now outweigh those of the large ones.
             self.ksp.rtol /= 30
 

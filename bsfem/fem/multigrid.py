@@ -17,8 +17,9 @@ from bsfem.fem.system import System
 
 COARSEST = 1500  # nodes of one species
 
-# Incomplete factors smooth the species of one node together, however strong their exchange.
-SMOOTHERS: list[dict[str, Any]] = [{"ksp_type": "richardson", "ksp_max_it": 1}]
+# Each with the iterations after which the next is tried. Incomplete factors smooth the species of one node
+# together, however strong their exchange. On flat cells they can amplify, unlike SOR; GMRES damps that.
+SMOOTHERS = [("richardson", 1, "ilu", 30), ("gmres", 2, "ilu", 60), ("gmres", 4, "sor", 100)]
 
 
 def attach(ksp: Any, levels: list[Any], dimension: int, strength: int) -> dict[str, Any]:
@@ -27,10 +28,15 @@ def attach(ksp: Any, levels: list[Any], dimension: int, strength: int) -> dict[s
     ksp.pc.setMGLevels(len(levels) + 1)
     for level, matrix in enumerate(reversed(levels), 1):
         ksp.pc.setMGInterpolation(level, matrix)
+    method, steps, factors, patience = SMOOTHERS[strength]
     # The overlap between ranks keeps the count of iterations that of one rank.
-    smoother = SMOOTHERS[strength] | {"pc_type": "asm" if ksp.comm.size > 1 else "ilu"}
-    chosen = {f"mg_levels_{key}": value for key, value in smoother.items()}
-    return chosen | {"pc_mg_galerkin": "both"} | options.mumps("mg_coarse_", dimension)
+    factors = "asm" if factors == "ilu" and ksp.comm.size > 1 else factors
+    chosen = {"mg_levels_ksp_type": method, "mg_levels_ksp_max_it": steps, "mg_levels_pc_type": factors}
+    # A restart can stall on an unstable state's matrix, so it comes only when the vectors fill a gigabyte.
+    chosen["ksp_gmres_restart"] = min(patience, max(30, 60_000_000 // levels[0].getSize()[0]))
+    return (
+        chosen | {"pc_mg_galerkin": "both", "ksp_max_it": patience} | options.mumps("mg_coarse_", dimension)
+    )
 
 
 def prolongations(system: System) -> list[Any]:

@@ -1,6 +1,6 @@
 """Estimates of how fast the terms act, from their slopes at the nodes. None is collective but `peclet`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,7 @@ def growth_rate(unknowns: Unknowns, slopes: Sequence[Slope]) -> float:
 
 
 def peclet(
-    unknowns: Unknowns, slopes: Sequence[Slope], diffusion: Sequence[tuple[float, Any]], free: Array
+    unknowns: Unknowns, slopes: Sequence[Slope], diffusion: Mapping[int, tuple[float, Any]], free: Array
 ) -> Array:
     """For each species, the greatest speed × node spacing / (2 diffusion). Above 1, the solution may wiggle.
 

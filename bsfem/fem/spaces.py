@@ -1,5 +1,6 @@
 """The functions on one region, and their scalar matrices. The only module with forms."""
 
+import weakref
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -93,6 +94,7 @@ class Space(Nodes):
         self._girth = 2 * np.pi * ufl.SpatialCoordinate(mesh)[0] if revolved else 1
         self.revolved, self._order = revolved, (3 if revolved else 2) * degree
         self.comm, self.mesh, self.degree, self.dimension = comm, mesh, degree, mesh.topology.dim
+        self._stiffness: Callable[[], Any] = lambda: None
         self.functions = fem.functionspace(mesh, element(mesh.basix_cell().name, degree))
         dofmap, geometry = self.functions.dofmap, mesh.geometry
         self.index_map, size = dofmap.index_map, dofmap.index_map.size_local
@@ -103,9 +105,13 @@ class Space(Nodes):
         nodes = np.asarray(geometry.input_global_indices)[node_of_dof[:size]]
         super().__init__(comm, nodes, self.local_points[:size], self._assemble(lambda u, v: u * v))
 
-    @cached_property
+    @property
     def stiffness(self) -> Any:
-        return self._assemble(lambda u, v: ufl.dot(ufl.grad(u), ufl.grad(v)))
+        """It lasts only while a caller holds it: the system has its own copy, and memory is dear."""
+        if (matrix := self._stiffness()) is None:
+            matrix = self._assemble(lambda u, v: ufl.dot(ufl.grad(u), ufl.grad(v)))
+            self._stiffness = weakref.ref(matrix)
+        return matrix
 
     @cached_property
     def gradients(self) -> list[Any]:

@@ -49,6 +49,7 @@ class System(Unknowns):
             self.free[self.parts[load.species]] &= Product(load.matrix)(1.0) == 0
         self.fixes = any(load.kind == "fixed" for load in self.loads)
         self._assemble()
+        PETSc.garbage_cleanup(self.comm)
         self._terms, self._result = self.operator.createVecs()
         self._products: dict[Any, tuple[Any, Any]] = {}
         self._anchored: list[tuple[Anchor, list[Slope]]] = []
@@ -111,10 +112,6 @@ class System(Unknowns):
         slopes = [s for s in self.pointwise.slopes(y, t) if s.load.kind == "flow"]
         return rates.peclet(self, slopes, self._diffusion, self.free)
 
-    def mass(self) -> Any:
-        """M, with the rows of fixed values as if they were free."""
-        return block_matrix({(i, i): (self.row_scales[i], space.mass) for i, space in enumerate(self.spaces)})
-
     def linearised(
         self, shift: float, y: Array, t: float, split: bool = False
     ) -> tuple[Any, dict[int, Array]]:
@@ -130,8 +127,11 @@ class System(Unknowns):
     def _assemble(self) -> None:
         """B and K, and for each load the rows of f that hold its values."""
         factors, matrices, means = zip(*(stiffness(self, i) for i in range(len(self.names))), strict=True)
-        self._diffusion, self.diffusivities = list(zip(factors, matrices, strict=True)), np.array(means)
-        per_length = self.domain.region(SURFACE).measure / self.domain.space(self.domain.layout.cell).measure
+        self._diffusion = {
+            i: (factors[i], matrices[i]) for i, s in enumerate(self.model.species) if s.velocity
+        }
+        self.diffusivities = np.array(means)
+        per_length = self.domain.region(SURFACE).measure / self.domain.measure(self.domain.layout.cell)
         self.mixing_rate = max((mean for mean in means if mean < np.inf), default=0.0) * per_length**2
         diffusive = [(factors[i] * self._row_factors(i), matrix) for i, matrix in enumerate(matrices)]
         # A fixed value's row is given the size of its neighbours', for the iterative solver's sake.

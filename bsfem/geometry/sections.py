@@ -13,7 +13,7 @@ from bsfem.geometry import mesher
 from bsfem.geometry.shapes import SHAPES
 from bsfem.geometry.simplex import Mesh
 
-PER_TURN = 12  # facets, at least
+PER_TURN = 16  # facets, at least
 ON_AXIS = 1e-7  # of a file's width: what a text file's rounding leaves of x = 0
 
 

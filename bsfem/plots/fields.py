@@ -1,6 +1,7 @@
 """Drawing one field: on its membrane, or on a flat map."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -40,7 +41,8 @@ def _turned(mesh: Mesh, count: int) -> Mesh:
     cells = mesh.cells + len(x) * np.arange(count)[:, None, None]
     if mesh.dimension == 1:
         cells = np.dstack([cells, np.roll(cells, -1, axis=0)])[..., [0, 1, 3, 0, 3, 2]]
-    return Mesh(points.reshape(-1, 3), cells.reshape(-1, 3), 2)
+    body = Mesh(points.reshape(-1, 3), cells.reshape(-1, 3), 2)
+    return replace(body, cells=body.cells[body.quality() > 1e-9])  # Some at a pole have no area.
 
 
 class SurfaceView:

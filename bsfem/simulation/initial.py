@@ -71,7 +71,7 @@ def start_of(case: Case, solvers: "Solvers", initial: Initial | None, earlier: E
 
 def noise_of(system: "System", seed: int, quiet: Collection[str] = ()) -> Array:
     """One number for each node of the serial mesh, so that the partition plays no part."""
-    noise, count = np.zeros(system.size), system.domain.space(system.domain.layout.cell).count
+    noise, count = np.zeros(system.size), system.domain.count
     for i, (species, space) in enumerate(zip(system.model.species, system.spaces, strict=True)):
         if (size := system.model.value(species.noise)) and not species.mixed and species.name not in quiet:
             noise[system.parts[i]] = (
@@ -166,9 +166,8 @@ def _evaluated(system: "System", expressions: list[sympy.Expr], ground: Array, p
             )
             defect[part] = 0.0 if species.mixed else missed
         y[part] = system.total(home.weights @ values) / home.measure if species.mixed else values
-    return Start(
-        y, defect, [name for name, data in zip(model.names, expressions, strict=True) if data == PREVIOUS]
-    )
+    pairs = zip(model.species, expressions, strict=True)
+    return Start(y, defect, [s.name for s, data in pairs if data == PREVIOUS and not s.initial.has(PREVIOUS)])
 
 
 def _fitted(mesh: Mesh, data: sympy.Expr, at_nodes: Array, *fields: Array) -> Fitted:

@@ -63,7 +63,7 @@ class Outcome:
         system = self.simulation.system
         seen = system.diffusivities[-len(system.model.surface) :]  # all, if there is no surface species
         fastest, domain = seen[seen < np.inf].max(initial=0), system.domain
-        depth = domain.space(domain.layout.cell).measure / domain.region(SURFACE).measure
+        depth = domain.measure(domain.layout.cell) / domain.region(SURFACE).measure
         radius = (domain.dimension + domain.revolved) * depth
         return on_root(system.comm, lambda: self._named(errors, radius**2 / fastest if fastest else 1.0))
 

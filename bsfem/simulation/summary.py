@@ -91,7 +91,7 @@ def summary(simulation: Simulation, outcome: Outcome, first_integrals: list[floa
         result["units"] = dict(case.model.tables["units"])
     amounts = {"initial": first_integrals, "final": system.integrals(state.y), "removed": state.removed}
     mesh = on_root(simulation.comm, lambda: simulation.mesh.report() if simulation.mesh else {})
-    volume = system.domain.space(system.domain.layout.cell).measure
+    volume = system.domain.measure(system.domain.layout.cell)
     return result | {
         "conserved": [
             {"total": name, **{key: float(np.sum(law * np.array(value))) for key, value in amounts.items()}}
