@@ -34,6 +34,7 @@ reproduce: setup
 
 bench: setup
 	python -m benchmarks.race
+	python -m benchmarks.spectral
 	python -m benchmarks.models
 	python -m benchmarks.scale $(if $(CELL),--cell "$(CELL)")
 

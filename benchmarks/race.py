@@ -8,7 +8,10 @@ from benchmarks import OUT, PEERS, RACE, Result, in_turn, peer, run, timed
 from bsfem.files import make_folder
 from bsfem.plots.canvas import panels, save
 
-RANGES = {20: 3.414068 - 1.941215, 200: 3.893355 - 1.659642}  # converged spectral values
+RANGES = {
+    20: 1.4728531786,
+    200: 2.2337131376,
+}  # by a series of degree 28, good to 1e-9; Dedalus agrees to 1e-6
 SYSTEM_PYTHON = "/usr/bin/python3"
 OURS = [(0.7, 1e-2), (0.55, 1e-3), (0.45, 1e-4), (0.35, 1e-5), (0.25, 1e-5)]  # size, tolerance
 THEIRS = [
@@ -17,8 +20,16 @@ THEIRS = [
     (8, 4, 0.25, "RK222"),
     (12, 6, 0.5, "RK443"),
     (16, 8, 0.25, "RK443"),
-    (16, 8, 0.125, "RK443"),
+    (16, 8, 0.1, "RK443"),
 ]
+SERIES = [
+    (1e-1, 1e-2),
+    (1e-2, 3e-3),
+    (1e-3, 1e-4),
+    (1e-4, 1e-5),
+    (1e-5, 1e-6),
+    (1e-7, 1e-8),
+]  # in space, in time
 
 
 def error(ranges: Sequence[float]) -> float:
@@ -30,6 +41,10 @@ def ours(*changes: str, release: bool = False) -> Result:
     seconds, summary = run(RACE, *changes, release=release)
     series = bsfem.open_run(summary["folder"]).table()
     return seconds, error((series["u.max"] - series["u.min"])[[t in RANGES for t in series["t"]]].tolist())
+
+
+def spectral(space: float, time: float) -> Result:
+    return ours("solver.method=spectral", f"geometry.tolerance={space}", f"time.tolerance={time}")
 
 
 def dedalus(*settings: object) -> Result:
@@ -45,15 +60,20 @@ def fenics() -> Result:
 def entrants() -> dict[str, tuple[Callable[[], Result], int]]:
     """Each entrant with its number of rounds. Calling this warms their caches."""
     ours()
+    own: dict[str, tuple[Callable[[], Result], int]] = {
+        "bsfem": (ours, 5),
+        "bsfem, spectral": (partial(spectral, *SERIES[1]), 5),
+        "bsfem, spectral, to 1e-5": (partial(spectral, *SERIES[3]), 5),
+    }
     if not PEERS.exists():
-        return {"bsfem": (ours, 5)}
+        return own
     (OUT / "ball.npz").unlink(missing_ok=True)
     fenics()
     ours(release=True)
-    return {
-        "bsfem": (ours, 5),
+    return own | {
         "bsfem's first release": (partial(ours, release=True), 5),
         "Dedalus": (partial(dedalus, *THEIRS[2]), 5),
+        "Dedalus, to 1e-5": (partial(dedalus, *THEIRS[-1]), 1),
         "legacy FEniCS": (fenics, 1),
     }
 
@@ -63,7 +83,8 @@ def work_precision() -> None:
     for changes in settings:
         timed(["bsfem", "mesh", RACE, f"--set={changes[0]}"])
     curves = {
-        "bsfem": [ours(*changes) for changes in settings],
+        "bsfem, finite elements": [ours(*changes) for changes in settings],
+        "bsfem, spectral": [spectral(*tolerances) for tolerances in SERIES],
         "Dedalus": [dedalus(*s) for s in THEIRS],
     }
     figure, (axes,) = panels(1, "The race problem on one core", size=(5.5, 3.8))
@@ -72,7 +93,7 @@ def work_precision() -> None:
         print(f"{name}: " + ", ".join(f"{miss:.1e} in {seconds:.1f} s" for seconds, miss in results))
     axes.axhline(1e-3, color="0.6", linestyle=":")
     axes.set(xlabel="wall time of the whole process (s)", ylabel="relative error of max u − min u")
-    axes.set_xticks([2, 5, 10, 20, 50], ["2", "5", "10", "20", "50"])
+    axes.set_xticks([1, 2, 5, 10, 20, 50], ["1", "2", "5", "10", "20", "50"])
     axes.set_xticks([], minor=True)
     axes.legend()
     print(f"Wrote {save(figure, OUT / 'work-precision.png', 90)}")

@@ -16,7 +16,7 @@ import numpy as np
 from benchmarks import OUT, RACE, timed
 
 STEPS = 6
-SIZES = 1.9, 0.6  # in micrometres, for about 100,000 and a million unknowns
+SIZES = 1.95, 0.68  # in micrometres, for about 100,000 and a million unknowns
 
 
 def probe(source: str, changes: dict[str, Any]) -> None:

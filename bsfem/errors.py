@@ -21,6 +21,10 @@ class ComputationError(BsfemError):
     """A computation failed on valid input. The command line exits with status 1."""
 
 
+class Diverged(ComputationError):
+    """A linear solve failed."""
+
+
 class OutOfMemory(ComputationError):
     """A solver needs more memory than there is, so a smaller step would not help."""
 

@@ -11,7 +11,7 @@ from importlib.util import find_spec
 from typing import Any, NoReturn
 
 from bsfem import launcher, signals
-from bsfem.errors import BsfemError, InputError, log
+from bsfem.errors import BsfemError, InputError, log, required
 
 type Comm = Any
 
@@ -25,25 +25,36 @@ PATIENCE = 5.0  # seconds that a failed rank waits to hear that the others have 
 _FAILED = 32_001  # the tag of those messages
 
 
+class Alone:
+    """The communicator of one process that has not started MPI."""
+
+    rank, size = 0, 1
+
+    def bcast[T](self, value: T, root: int = 0) -> T:
+        return value
+
+    def allreduce[T](self, value: T, op: object = None) -> T:
+        return value
+
+    def allgather[T](self, value: T, root: int = 0) -> list[T]:
+        return [value]
+
+    gather = allgather
+
+    def Barrier(self) -> None:
+        pass
+
+
 @cache
-def world() -> Comm:
+def _ranks() -> Comm:
     """Start MPI and return its world communicator. Collective on first use."""
-    if find_spec("mpi4py") is None or find_spec("dolfinx") is None:
-        raise InputError(NO_DOLFINX)
     # MPICH spins while it waits. Letting it nap costs nothing, and is four times faster on shared cores.
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "500")
     with signals.handlers_kept():
-        from mpi4py import MPI
-
-        comm = MPI.COMM_WORLD
-        if launcher.launched()[1] > comm.size:
-            raise InputError(launcher.mismatch())
-        # Starting PETSc is collective, so no rank may be left to do it alone.
-        petsc4py = import_module("petsc4py")
-        if "petsc4py.PETSc" not in sys.modules:
-            petsc4py.init([sys.executable, "-skip_petscrc"])
-        import_module("petsc4py.PETSc")
+        comm = required("mpi4py.MPI").COMM_WORLD
+    if launcher.launched()[1] > comm.size:
+        raise InputError(launcher.mismatch())
     if comm.size > 1:
         from threadpoolctl import threadpool_limits
 
@@ -55,18 +66,34 @@ def world() -> Comm:
     return comm
 
 
-def joined(comm: Comm | None) -> Comm:
-    """The communicator that a public call was given, or else all ranks; with MPI and PETSc started."""
-    everyone = world()
-    return comm or everyone
+def everyone() -> Comm:
+    """All ranks. MPI is started only under a launcher, or if the program has started it."""
+    return _ranks() if launcher.launched()[1] > 1 or "mpi4py.MPI" in sys.modules else Alone()
+
+
+def has_dolfinx() -> bool:
+    return find_spec("mpi4py") is not None and find_spec("dolfinx") is not None
+
+
+@cache
+def world() -> Comm:
+    """All ranks, with MPI and PETSc started. Collective on first use."""
+    if not has_dolfinx():
+        raise InputError(NO_DOLFINX)
+    comm = _ranks()
+    with signals.handlers_kept():
+        # Starting PETSc is collective, so no rank may be left to do it alone.
+        petsc4py = import_module("petsc4py")
+        if "petsc4py.PETSc" not in sys.modules:
+            petsc4py.init([sys.executable, "-skip_petscrc"])
+        import_module("petsc4py.PETSc")
+    return comm
 
 
 def alone() -> Comm:
     """The communicator of this rank by itself."""
-    world()
-    from mpi4py import MPI
-
-    return MPI.COMM_SELF
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_SELF if mpi else Alone()
 
 
 def _abort_on_uncaught_errors(comm: Comm) -> None:

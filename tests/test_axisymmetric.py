@@ -13,6 +13,7 @@ from scipy.special import jn_zeros
 import bsfem
 from bsfem import InputError
 from bsfem.geometry.shapes import SHAPES
+from bsfem.simulation.resolution import resolve
 
 simulates = pytest.mark.dolfinx
 SECTION = {"geometry.axisymmetric": True}
@@ -145,7 +146,7 @@ def test_a_ring_and_a_saved_section():
     again = call("mesh", save(revolved({"file": "rod.vtu"}, bulk=bulk)), "--json")
     assert again["area"] == pytest.approx(first["area"], rel=1e-12)
     with pytest.raises(InputError, match="across the axis"):
-        bsfem.simulation.resolution.resolve(revolved(strip(-0.5), bulk=bulk))
+        resolve(revolved(strip(-0.5), bulk=bulk))
 
 
 @simulates

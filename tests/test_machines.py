@@ -48,7 +48,7 @@ def test_srun_without_mpi_is_refused(command):
 @pytest.mark.parametrize(
     ("method", "error", "message"),
     [
-        ("linear.Solver.__call__", "MemoryError()", "on rank 1: out of memory"),
+        ("linear.Coupled.__call__", "MemoryError()", "on rank 1: out of memory"),
         ("krylov.Workshop._set_up", "PETSc.Error(55)", "error code 55"),
     ],
 )

@@ -1,4 +1,4 @@
-"""The parameters and the ground state of benchmarks/race.toml, for the peers."""
+"""The parameters and the starts of benchmarks/race.toml and spots.toml, for the peers."""
 
 from typing import Any
 
@@ -7,30 +7,39 @@ import numpy as np
 SIGMA_U, SIGMA_V = 1.0, 0.1
 K_U, K_V = 0.005, 1.0
 GAMMA, DELTA = 5.0, 0.4
-NUDGE = 0.05
 TIMES = 20, 200
+SPOTS_RADIUS, SPOTS_END = 8.0, 60
+WAVES = [[2.45, 0.0, 0.12], [0.21, -2.36, 0.61], [-2.15, -0.38, 1.1], [-0.48, 1.8, 1.59], [1.21, 0.44, 2.08]]
 
 
-def ground_state() -> tuple[float, float]:
+def ground_state(radius: float = 1.0) -> tuple[float, float]:
     """u and v, from the only real root of the cubic that is left without v."""
-    a, b = K_U * (1 - _share(K_U, SIGMA_U)), K_V * (1 - _share(K_V, SIGMA_V))
+    a, b = K_U * (1 - _share(K_U, SIGMA_U, radius)), K_V * (1 - _share(K_V, SIGMA_V, radius))
     roots = np.roots([1 + a, -1 / DELTA, b * (a + GAMMA), -b / DELTA])
     (u,) = roots[abs(roots.imag) < 1e-12].real
     return float(u), float((GAMMA - 1) * u / (u * u + b))
 
 
-def initial(radii: Any, heights: Any) -> tuple[Any, Any, Any, Any]:
-    """U and V at some radii; u and v at some heights on the sphere."""
-    u, v = ground_state()
-    nudged = u + NUDGE * (3 * heights**2 - 1) / 2
-    return u * _profile(radii, K_U, SIGMA_U), v * _profile(radii, K_V, SIGMA_V), nudged, v + 0 * heights
+def nudge(heights: Any) -> Any:
+    return 0.05 * (3 * heights**2 - 1) / 2
 
 
-def _share(rate: float, decay: float) -> float:
+def waves(x: Any, y: Any, z: Any) -> Any:
+    return 0.1 * sum(np.cos(a * x + b * y + c * z + k) for k, (a, b, c) in enumerate(WAVES))
+
+
+def initial(radii: Any, change: Any, radius: float = 1.0) -> tuple[Any, Any, Any, Any]:
+    """U and V at some radii; and u and v, with a change of u."""
+    u, v = ground_state(radius)
+    U, V = u * _profile(radii, K_U, SIGMA_U, radius), v * _profile(radii, K_V, SIGMA_V, radius)
+    return U, V, u + change, v + 0 * change
+
+
+def _share(rate: float, decay: float, radius: float) -> float:
     """The bulk's value at the membrane over the membrane's own."""
-    return float(rate / (decay**0.5 / np.tanh(decay**0.5) - 1 + rate))
+    return float(rate / (decay**0.5 / np.tanh(decay**0.5 * radius) - 1 / radius + rate))
 
 
-def _profile(radii: Any, rate: float, decay: float) -> Any:
-    r = np.maximum(radii, 1e-30)
-    return _share(rate, decay) * np.sinh(decay**0.5 * r) / (r * np.sinh(decay**0.5))
+def _profile(radii: Any, rate: float, decay: float, radius: float) -> Any:
+    r, root = np.maximum(radii, 1e-30), decay**0.5
+    return _share(rate, decay, radius) * radius * np.sinh(root * r) / (r * np.sinh(root * radius))

@@ -94,7 +94,7 @@ def main(path: Path, size: float, dt: float) -> None:
         for decay, rate in ((race.SIGMA_U, race.K_U), (race.SIGMA_V, race.K_V))
     )
     radii = np.linalg.norm(bulk.tabulate_dof_coordinates(), axis=1)
-    U, V, u, v = race.initial(radii, surface.tabulate_dof_coordinates()[:, 2])
+    U, V, u, v = race.initial(radii, race.nudge(surface.tabulate_dof_coordinates()[:, 2]))
 
     spreads = []
     for span in () if is_first else np.diff([0, *race.TIMES]):

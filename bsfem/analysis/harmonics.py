@@ -14,8 +14,10 @@ import numpy as np
 
 from bsfem.arrays import Array
 
+TOP_DEGREE = 12  # up to which a run records its harmonics
 
-def _legendre_rows(top: int, x: Array) -> Iterator[Array]:
+
+def legendre_rows(top: int, x: Array) -> Iterator[Array]:
     """P_l^m(x) for m = 0, ..., l, for each l up to `top` in turn."""
     sine = np.sqrt(np.maximum(1 - x**2, 0))
     before, current = np.zeros((0, len(x))), np.full((1, len(x)), math.sqrt(0.5))
@@ -31,7 +33,7 @@ def _legendre_rows(top: int, x: Array) -> Iterator[Array]:
 
 def legendre(top: int, x: Array) -> list[Array]:
     """For each degree l up to `top`, P_l^m(x) with rows m = -l, ..., l."""
-    return [np.vstack([((-1) ** np.arange(len(p))[:, None] * p)[:0:-1], p]) for p in _legendre_rows(top, x)]
+    return [np.vstack([((-1) ** np.arange(len(p))[:, None] * p)[:0:-1], p]) for p in legendre_rows(top, x)]
 
 
 def real_harmonics(top: int, points: Array) -> Array:
@@ -40,13 +42,18 @@ def real_harmonics(top: int, points: Array) -> Array:
     angles = np.outer(np.arange(1, top + 1), np.arctan2(points[:, 1], points[:, 0]))
     cosines, sines = 2 * np.cos(angles), 2 * np.sin(angles)
     blocks = []
-    for l, p in enumerate(_legendre_rows(top, points[:, 2] / np.where(radii > 0, radii, 1))):
+    for l, p in enumerate(legendre_rows(top, points[:, 2] / np.where(radii > 0, radii, 1))):
         blocks += [(p[1:] * sines[:l])[::-1], math.sqrt(2) * p[:1], p[1:] * cosines[:l]]
     return np.vstack(blocks)
 
 
 def rows_of(l: int) -> slice:
     return slice(l * l, (l + 1) ** 2)
+
+
+def possible(l: int, axisymmetric: bool) -> Array:
+    """1 for each harmonic of a degree that a field can hold."""
+    return np.eye(2 * l + 1)[l] if axisymmetric else np.ones(2 * l + 1)
 
 
 def rms_by_degree(coefficients: Array) -> Array:

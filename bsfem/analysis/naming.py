@@ -32,7 +32,7 @@ class Pattern:
     misfit: float | None = None
     amplitude: float | None = None
     rotation: Array | None = None
-    spots: int = 0
+    spots: int | None = 0
 
     def to_dict(self) -> dict[str, Any]:
         return {**vars(self), "rotation": None if self.rotation is None else self.rotation.tolist()}

@@ -78,7 +78,7 @@ def small_basis(l: int, size: int) -> tuple[Array, Array]:
     return basis.T @ stiffness @ basis, trace @ basis
 
 
-def profile(l: int, coefficients: Array, r: Array) -> Array:
+def profile(l: int | Array, coefficients: Array, r: Array) -> Array:
     """Σ_n coefficients[:, n] φ_n(r), with φ_n = r^l P_n^(0, l+1/2)(2r² - 1), which is 1 at r = 1."""
     x, b = 2 * r**2 - 1, l + 0.5
     before, current = np.zeros_like(r), r**l

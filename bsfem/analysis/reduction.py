@@ -21,6 +21,10 @@ class Field:
     ball: Ball
     parts: tuple[tuple[Array, Array, Array], ...]  # surface values z, radial coefficients, harmonic ones
 
+    @property
+    def degree(self) -> int:
+        return max(len(x) // 2 for _, _, x in self.parts)
+
     def __add__(self, other: "Field") -> "Field":
         return Field(self.ball, self.parts + other.parts)
 
@@ -28,7 +32,7 @@ class Field:
         """One species at the points (rows). A surface species is read in their directions."""
         i, points = self.ball.model.names.index(name), np.asarray(points, dtype=float)
         radii = np.minimum(np.linalg.norm(points, axis=1) / self.ball.radius, 1)
-        harmonics = real_harmonics(max(len(x) // 2 for _, _, x in self.parts), points)
+        harmonics = real_harmonics(self.degree, points)
         total = np.zeros(len(points))
         for z, inside, x in self.parts:
             l = len(x) // 2

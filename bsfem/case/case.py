@@ -1,14 +1,14 @@
 """A case: a model, where it lives, and how to run it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
 import tomli_w
 
 from bsfem.case import regions, settings
-from bsfem.case.settings import Output, Time
+from bsfem.case.settings import Lengths, Output, Time
 from bsfem.errors import InputError, excerpt, located, unknown
 from bsfem.geometry.description import Geometry
 from bsfem.geometry.shapes import SHAPES
@@ -29,6 +29,7 @@ class Case:
     time: Time
     output: Output
     solver: str
+    series: Lengths | None  # for the spectral solver alone
     start: Path | None  # the run whose last state it starts from
     tables: Table = field(compare=False, repr=False)
 
@@ -50,6 +51,9 @@ class Case:
         timing = settings.read_time(time, model)
         earlier = settings.read_start(start, model)
         shape = regions.read_geometry(geometry, compartments, membranes, model)
+        method, series = settings.read_solver(solver, model)
+        if series and "adapt" not in (geometry or {}):  # The sizes of a mesh mean nothing to a series.
+            shape = replace(shape, adapt=series.degree is None)
         tables = {
             "title": title,
             **model.tables,
@@ -67,7 +71,8 @@ class Case:
             "geometry": shape,
             "time": timing,
             "output": settings.read_output(output, model, timing),
-            "solver": settings.read_solver(solver, model),
+            "solver": method,
+            "series": series,
             "start": earlier,
             "tables": frozen({key: value for key, value in tables.items() if value}),
         }
@@ -131,6 +136,8 @@ def _change(tables: dict[str, Any], key: str, value: Any, together: Mapping[str,
 def _ruled_out(path: list[str], key: str, value: Any, target: Table) -> tuple[str, ...]:
     if path == ["time"]:
         return {"step": ("tolerance", "max_step"), "tolerance": ("step",)}.get(key, ())
+    if path == ["solver"]:
+        return ("degree", "radial_size") if key == "method" and value != "spectral" else ()
     if path != ["geometry"] and (len(path), path[:1]) != (2, ["compartments"]):
         return ()
     if key in ("size", "interior_size") and "size" in target:

@@ -16,7 +16,7 @@ from bsfem.stepping.schemes import SCHEMES
 KEYS = {
     "time": ("end", "scheme", "step", "tolerance", "max_step", "seed"),
     "output": ("every", "checkpoint", "mode", "probes"),
-    "solver": ("method",),
+    "solver": ("method", "degree", "radial_size"),
     "start": ("run",),
 }
 
@@ -37,6 +37,14 @@ class Output:
     checkpoint: float  # wall-clock seconds
     mode: int | None  # the degree whose adjoint mode the run projects on
     probes: tuple[tuple[str, tuple[float, ...]], ...]  # names with points
+
+
+@dataclass(frozen=True)
+class Lengths:
+    """Of a spectral series, at the start. What is None is chosen from the model."""
+
+    degree: int | None
+    radial: int | None
 
 
 def read_time(given: Table | None, model: Model) -> Time:
@@ -91,5 +99,12 @@ def read_start(given: Table | None, model: Model) -> Path | None:
     return None if folder is None else Path(folder).absolute()
 
 
-def read_solver(given: Table | None, model: Model) -> str:
-    return Reader("solver", given, KEYS["solver"], model).choice("method", ("auto", "direct", "iterative"))
+def read_solver(given: Table | None, model: Model) -> tuple[str, Lengths | None]:
+    """The method, and for the spectral one its series."""
+    reader = Reader("solver", given, KEYS["solver"], model)
+    if (method := reader.choice("method", ("auto", "direct", "iterative", "spectral"))) != "spectral":
+        reader.refuse(("degree", "radial_size"), "without method = 'spectral'")
+        return method, None
+    return method, Lengths(
+        reader.whole("degree", 2, limits.SERIES_DEGREE), reader.whole("radial_size", 2, limits.RADIAL_SIZE)
+    )

@@ -10,7 +10,7 @@ from typing import TextIO
 from bsfem.cli.arguments import COLLECTIVE, parser
 from bsfem.errors import BsfemError, InputError, log
 from bsfem.launcher import launched
-from bsfem.parallel import abort, shared_by_all, world
+from bsfem.parallel import abort, everyone, shared_by_all
 
 
 def main() -> int:
@@ -39,15 +39,22 @@ def execute(argv: Sequence[str], output: TextIO) -> int:
     from bsfem.cli import commands
     from bsfem.files import json_text
 
-    handler, comm = _Messages(logging.INFO), None
+    handler = _Messages(logging.INFO)
     log.addHandler(handler)
     log.setLevel(logging.INFO)
+    is_collective = arguments.command in COLLECTIVE and arguments.command != "doctor"
+    comm = None
     try:
-        if arguments.command in COLLECTIVE and arguments.command != "doctor":
-            comm = world()
+        if is_collective:
+            comm = everyone()
             speaks = comm.rank == 0
         handler.setLevel(logging.INFO if speaks else logging.CRITICAL)
-        reply = getattr(commands, arguments.command)(arguments)
+        try:
+            reply = getattr(commands, arguments.command)(arguments)
+        finally:
+            if comm:  # MPI may have found ranks that no launcher announced.
+                comm = everyone()
+                speaks = comm.rank == 0
         text, status = json_text(reply.data) if arguments.json else reply.text, reply.status
     except (BsfemError, KeyboardInterrupt, MemoryError) as error:
         message, status = _message(error), 2 if isinstance(error, InputError) else 1

@@ -36,9 +36,10 @@ def run(summary: Data, folder: str) -> str:
         f"{summary['solver']['unknowns']:,} unknowns, {sum(summary['seconds'].values()):.1f} s",
         table(rows, ["species", "min", "max", "mean", "std", "integral", "unit"]),
     ]
+    subject = "series" if "degree" in summary["solver"] else "mesh"
     refinements = summary["accuracy"]["refinements"]
     lines.append(
-        f"Error from the mesh: about {summary['accuracy']['space']:.1e} (relative)"
+        f"Error from the {subject}: about {summary['accuracy']['space']:.1e} (relative)"
         + (f", after {refinements} refinement{'s' * (refinements > 1)}" if refinements else "")
     )
     dynamics = summary["dynamics"] + (f", period {summary['period']:.5g}{time}" if summary["period"] else "")

@@ -15,12 +15,10 @@ from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.errors import InputError
 from bsfem.model.species import Species
-from bsfem.parallel import Comm
-from bsfem.simulation.initial import Initial
-from bsfem.simulation.setup import meshed
+from bsfem.parallel import Comm, on_root
+from bsfem.simulation.setup import method_of
 from bsfem.simulation.simulation import Simulation
-
-REFINEMENT = 0.75  # near onset, the mesh's error in the growth rate competes with a small ε
+from bsfem.simulation.stage import Initial
 
 
 @dataclass(frozen=True)
@@ -42,20 +40,8 @@ class Bench:
         # The runs choose their own times; only the seed is the case's. They must be free to break symmetry.
         tables = {**case.tables, "time": {"seed": case.time.seed}, "output": {}}
         case = Case.from_tables(tables, {point.parameter: point.value, "geometry.axisymmetric": False})
-        chosen = meshed(case, comm).case.geometry
-        factor = 1.0 if case.geometry.size else REFINEMENT
-        # Sizes go with the radius, so that the mesh keeps its shape if the radius is what varies.
-        radius = case.tables.get("geometry", {}).get("radius", 1.0)
-        sizes = {
-            f"geometry.{key}": f"{factor * getattr(chosen, key) / chosen.lengths['radius']:.4g}*({radius})"
-            for key in ("size", "interior_size")
-        }
-        quiet = {f"{species.key}.noise": 0 for species in case.model.species}
-        self.case = case.set(
-            sizes
-            | quiet
-            | {"geometry.degree": chosen.degree, "geometry.grading": chosen.grading, "geometry.adapt": False}
-        )
+        method, quiet = method_of(case), {f"{species.key}.noise": 0 for species in case.model.species}
+        self.case = case.set(on_root(comm, lambda: method.pinned(case, point.l)) | quiet)
 
     def exact_root(self, value: float) -> tuple[Linearisation, complex]:
         """The critical root of the true dispersion relation at a value of the parameter."""
@@ -68,8 +54,6 @@ class Bench:
 
         The difference of two runs with opposite signs cancels the quadratic terms and the mesh's forcing.
         """
-        from bsfem.fem.projection import ModeProjection
-
         linear, root = self.exact_root(value)
         mode, ground = Eigenmode(linear, self.point.l, root), ground_field(linear.ball, linear.z)
         rival = max(root.real for root in linear.leading_growth(self.point.l + 2))
@@ -79,7 +63,7 @@ class Bench:
         for sign in (1, -1):
             changes = {"time.end": duration, "time.step": duration / 64, "output.every": duration / 8}
             simulation = self._simulation(value, changes, ground + mode.field(sign * size * x))
-            project = ModeProjection(simulation.system, mode)
+            project = simulation.course.stage.projection(mode)
             signal += sign * np.array([x @ project(state.y) for state in simulation if state.is_output])
         # Each sample is a fixed combination of the one or two before it. The first are left out as transient.
         order = 2 if root.imag else 1

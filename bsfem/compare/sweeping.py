@@ -16,9 +16,9 @@ from bsfem.case.loading import CaseLike, load
 from bsfem.errors import BsfemError, InputError, Interrupted, log
 from bsfem.files import csv_text, make_folder, write_text
 from bsfem.model.names import find
-from bsfem.parallel import Comm, alone, joined, on_root
+from bsfem.parallel import Comm, alone, on_root
 from bsfem.simulation.running import resume, run
-from bsfem.simulation.setup import runnable
+from bsfem.simulation.setup import joined, runnable
 from bsfem.storage.folder import read_summary
 
 
@@ -36,7 +36,8 @@ def sweep(
     each point. Called again, it keeps the finished points and resumes the rest. A point that fails gets
     the status "failed" and does not stop the others.
     """
-    comm, case = joined(comm), load(case)
+    case = load(case)
+    comm = joined(case, comm)
     axes: dict[str, Sequence[float]] = {**grid, "time.seed": [case.time.seed] if seeds is None else seeds}
     if not 0 < math.prod(map(len, axes.values())) <= limits.SWEEP_POINTS:
         raise InputError(

@@ -16,7 +16,8 @@ from bsfem.case.loading import CaseLike, load
 from bsfem.compare.measuring import Bench
 from bsfem.errors import ComputationError, InputError, log
 from bsfem.files import csv_text, json_text, make_folder, write_text
-from bsfem.parallel import Comm, OnRoot, joined
+from bsfem.parallel import Comm, OnRoot
+from bsfem.simulation.setup import joined
 
 GROWTH_TOLERANCE = 0.02
 AMPLITUDE_TOLERANCE = 0.03
@@ -67,7 +68,8 @@ def verify(
     its value. `distances` are from onset, in the parameter. `coefficients` replaces some of a, b, c and
     C11 by values to be tested. With `out`, the table, the JSON and a diagram are written there.
     """
-    comm, case = joined(comm), load(case)
+    case = load(case)
+    comm = joined(case, comm)
     if distances is not None and not (len(distances) and all(0 < d < math.inf for d in distances)):
         raise InputError("the distances from onset must be positive numbers; the side is found from C11.")
     folder = OnRoot(comm, lambda: None if out is None else make_folder(out))

@@ -9,12 +9,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from bsfem.arrays import Array
-from bsfem.errors import ComputationError, log
+from bsfem.errors import Diverged, log
 from bsfem.fem import multigrid, options
 from bsfem.fem.blocks import Store
 from bsfem.fem.krylov import Workshop
 from bsfem.fem.sweeps import Planner, Sweeps
 from bsfem.fem.system import System
+from bsfem.stepping.means import WithMeans
 
 SWEEPS_FROM = 2000  # unknowns, in 3D; with fewer, Python's share of a sweep outweighs what it saves
 ITERATIVE_FROM = 15_000  # unknowns, in 3D
@@ -22,10 +23,6 @@ FLAT_RATIO = 40  # in 2D a factorisation stays cheap this many times as far
 HELD = 100_000  # unknowns, over all the factorisations that are kept
 ESTIMATED_UP_TO = 300_000  # unknowns for which a mere estimate may fall back on a factorisation
 PER_STEP = 2200  # unknowns, in 3D, by which a factorisation comes to cost one step more
-
-
-class Diverged(ComputationError):
-    """A linear solve failed."""
 
 
 class Solvers:
@@ -74,7 +71,7 @@ class Solvers:
         split: bool = False,
         sizes: Array | None = None,
         roughly: bool = False,
-    ) -> "Solver":
+    ) -> WithMeans:
         """A solver for  shift·M - ∂F/∂y."""
         matrix, columns = self.system.linearised(shift, y, t, split)
         diagonal = matrix.getDiagonal()
@@ -87,11 +84,7 @@ class Solvers:
         if sweeps:
             matrix.destroy()
             self.setups, self.description = self.setups + 1, sweeps.name
-        return Solver(sweeps or Coupled(matrix, shift, self, self._weights(sizes)), columns, self, fastest)
-
-    def take_over(self, before: "Solvers") -> None:
-        """Go on with the counts of the solvers on an earlier mesh."""
-        self.setups, self.solves, self.iterations = before.setups, before.solves, before.iterations
+        return WithMeans(sweeps or Coupled(matrix, shift, self, self._weights(sizes)), columns, self, fastest)
 
     def for_estimates(self) -> "Solvers":
         """Solvers for two digits, whose work is not counted and whose failure changes nothing here."""
@@ -128,7 +121,6 @@ class Solvers:
             self._planner.store.release(0)
 
     def rate(self, y: Array, t: float, guess: Array | None = None) -> Array:
-        """dy/dt. A guess saves work, and gives the rates of the fixed values, which are otherwise 0."""
         system, ksp, rate = self.system, self._mass_solver, np.zeros(len(y)) if guess is None else guess
         residual = np.array(system.right_side(y, t, -rate)) * system.free
         # Each species is brought to size 1, so that all are solved for equally well.
@@ -219,45 +211,3 @@ class Coupled:
         self.ksp = self.maker.krylov(matrix, self._shift)
         if self._weights is not None:  # A small species' rows may now outweigh those of the large ones.
             self.ksp.rtol /= 30
-
-
-class Solver:
-    """Solves with a sparse matrix A, less a column c × mean(species) for each mean that the model uses.
-
-    The few dense rows stay out of the matrix, by the formula of Sherman, Morrison and Woodbury.
-    """
-
-    def __init__(
-        self, sparse: Sweeps | Coupled, columns: dict[int, Array], maker: Solvers, fastest: float
-    ) -> None:
-        self._sparse, self.maker, self.fastest, self._averaged = sparse, maker, fastest, list(columns)
-        if columns:
-            responses = np.array([self._sparse_solve(column) for column in columns.values()])
-            feedback = np.array([self._means(response) for response in responses])
-            try:
-                self._responses = np.linalg.solve(np.eye(len(columns)) - feedback, responses)
-            except np.linalg.LinAlgError:
-                raise Diverged("the linear solve met a singular matrix") from None
-
-    @property
-    def is_exact(self) -> bool:
-        return self._sparse.is_exact
-
-    def __call__(self, right_side: Array) -> Array:
-        """The solution. A right side that is not finite gives nan, for the caller to explain."""
-        solution = self._sparse_solve(right_side)
-        if self._averaged:
-            solution += self._means(solution) @ self._responses
-        return solution
-
-    def close(self) -> None:
-        self._sparse.close()
-
-    def _means(self, y: Array) -> Array:
-        return (self.maker.system.integrals(y) / self.maker.system.measures)[self._averaged]
-
-    def _sparse_solve(self, right_side: Array) -> Array:
-        solution = self._sparse(right_side)
-        self.maker.solves += 1
-        self.maker.iterations += self._sparse.count
-        return solution

@@ -34,6 +34,8 @@ class Measures:
             name: {key: float(c[i]) for key, c in columns.items()} for i, name in enumerate(unknowns.names)
         }
 
+    moments = statistics  # The extremes cost nothing here.
+
     def by_region(self, y: Array) -> dict[str, dict[str, dict[str, float]]]:
         """By species and region: the mean and the integral."""
         unknowns, parts = self.unknowns, self.unknowns.split(y)

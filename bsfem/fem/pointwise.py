@@ -1,6 +1,5 @@
 """Evaluating the loads' expressions, and their derivatives, at the nodes."""
 
-import math
 import weakref
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from bsfem.fem.matrices import Product, selection
 from bsfem.fem.spaces import Space
 from bsfem.fem.unknowns import Unknowns
 from bsfem.geometry.repair import place
-from bsfem.model.kinetics import shared_terms
+from bsfem.model.kinetics import finite, shared_terms
 from bsfem.model.symbols import least_of, mean_of
 
 
@@ -80,7 +79,7 @@ class Pointwise:
         for site, arguments in self._arguments(y, t):
             for load, values in zip(site.loads, site.terms(*arguments), strict=True):
                 # The rest of a term with a step may have no value on the far side of the step.
-                yield load, _finite(values) if load.kind == "data" else values
+                yield load, finite(values) if load.kind == "data" else values
 
     def driven_down(self, y: Array, t: float, suspects: Array) -> Array:
         """Which suspects have, at a node where they are negative, terms that would be so even at zero."""
@@ -127,12 +126,12 @@ class Pointwise:
 
     def time_derivatives(self, y: Array, t: float) -> Iterator[tuple[Load, Any]]:
         for site, arguments in self._arguments(y, t):
-            yield from zip(site.loads, map(_finite, site.terms.time_derivative(*arguments)), strict=True)
+            yield from zip(site.loads, map(finite, site.terms.time_derivative(*arguments)), strict=True)
 
     def slopes(self, y: Array, t: float) -> list[Slope]:
         """Those that do not vanish everywhere, always in the same order."""
         return [
-            Slope(site.loads[k], (site.species + site.means)[j], j >= len(site.species), _finite(values))
+            Slope(site.loads[k], (site.species + site.means)[j], j >= len(site.species), finite(values))
             for site, arguments in self._arguments(y, t)
             for (k, j), values in zip(site.terms.derivatives(1), site.terms(*arguments, order=1), strict=True)
         ]
@@ -157,9 +156,3 @@ class Pointwise:
                     t,
                 ),
             )
-
-
-def _finite(slope: Array) -> Array:
-    """An infinite slope, as of sqrt(u) at 0, is left to the explicit part."""
-    is_finite = math.isfinite(slope) if isinstance(slope, float) else np.isfinite(slope).all()
-    return slope if is_finite else np.where(np.isfinite(slope), slope, 0.0)

@@ -1,17 +1,14 @@
-"""Projections of a state on a ball: on spherical harmonics, and on an adjoint eigenmode."""
+"""The projection of a state on a ball's mesh on spherical harmonics."""
 
 import basix
 import numpy as np
 from dolfinx import la
 
-from bsfem.analysis.harmonics import real_harmonics
-from bsfem.analysis.reduction import Eigenmode, ground_field
+from bsfem.analysis.harmonics import TOP_DEGREE, possible, real_harmonics, rms_by_degree
 from bsfem.arrays import Array
 from bsfem.fem.matrices import Product, selection
 from bsfem.fem.system import System
 from bsfem.model.species import SURFACE
-
-TOP_DEGREE = 12
 
 
 class HarmonicProjection:
@@ -51,32 +48,19 @@ class HarmonicProjection:
             np.add.at(table, chunk, (values.T * (angles * weights / (4 * np.pi))[:, None]) @ harmonics)
         rows.scatter_reverse(la.InsertMode.add)
         self._table = table[: space.size] * np.concatenate(
-            [_possible(system, l) for l in range(TOP_DEGREE + 1)]
+            [possible(l, space.revolved) for l in range(TOP_DEGREE + 1)]
         )
 
     def __call__(self, y: Array) -> dict[str, Array]:
         values = self._traces(y).reshape(len(self.names), len(self._table))
         return dict(zip(self.names, self.system.total(values @ self._table), strict=True))
 
-
-class ModeProjection:
-    """An eigenmode's real coefficients in y - ground, by the bulk-surface inner product. Collective."""
-
-    def __init__(self, system: System, mode: Eigenmode) -> None:
-        self.system = system
-        self._ground = system.interpolated(ground_field(mode.ball, mode.linear.z))
-        adjoints = (
-            system.interpolated(mode.field(unit, adjoint=True)) for unit in np.diag(_possible(system, mode.l))
-        )
-        self._rows = (
-            np.array([system.weighted(adjoint) for adjoint in adjoints])
-            / system.domain.region(SURFACE).measure
-        )
-
-    def __call__(self, y: Array) -> Array:
-        return self.system.total(self._rows @ (y - self._ground))
-
-
-def _possible(system: System, l: int) -> Array:
-    """1 for each harmonic of a degree that the mesh can hold. A revolved one has only m = 0."""
-    return np.eye(2 * l + 1)[l] if system.domain.revolved else np.ones(2 * l + 1)
+    def spectra(self, y: Array) -> dict[str, Array]:
+        """The rms by degree, and last that of all higher degrees together."""
+        space, table = self.system.domain.region(SURFACE), {}
+        for (name, x), values in zip(
+            self(y).items(), self._traces(y).reshape(len(self.names), space.size), strict=True
+        ):
+            variance = self.system.total((values - x[0]) @ space.times_mass(values - x[0])) / space.measure
+            table[name] = np.append(rms_by_degree(x), np.sqrt(max(variance - x[1:] @ x[1:], 0)))
+        return table

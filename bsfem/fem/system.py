@@ -36,6 +36,8 @@ SMALL = 20_000  # unknowns
 class System(Unknowns):
     """All calls are collective. The model must be sized."""
 
+    conserves = False
+
     def __init__(self, model: Model, domain: Domain) -> None:
         super().__init__(model, domain)
         self.totals: Mapping[str, Array] = named_totals(model, domain.layout)
@@ -131,7 +133,7 @@ class System(Unknowns):
             i: (factors[i], matrices[i]) for i, s in enumerate(self.model.species) if s.velocity
         }
         self.diffusivities = np.array(means)
-        per_length = self.domain.region(SURFACE).measure / self.domain.measure(self.domain.layout.cell)
+        per_length = self.area / self.volume
         self.mixing_rate = max((mean for mean in means if mean < np.inf), default=0.0) * per_length**2
         diffusive = [(factors[i] * self._row_factors(i), matrix) for i, matrix in enumerate(matrices)]
         # A fixed value's row is given the size of its neighbours', for the iterative solver's sake.

@@ -1,6 +1,6 @@
 """Where each species' values stand in a state, and sums over the ranks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -11,6 +11,7 @@ from bsfem.arrays import Array
 from bsfem.fem.domain import Domain
 from bsfem.fem.spaces import Lump, Nodes
 from bsfem.model.model import Model
+from bsfem.model.species import SURFACE
 
 
 class Unknowns:
@@ -27,7 +28,19 @@ class Unknowns:
         self.parts = [slice(*ends) for ends in pairwise(self.starts.tolist())]
         self.counts = np.array([space.count for space in self.spaces])
         self.measures = np.array([space.measure for space in self.spaces])
+        self.volume, self.area = domain.measure(domain.layout.cell), domain.region(SURFACE).measure
         self.size, self.count = int(self.starts[-1]), int(self.counts.sum())
+
+    def magnitudes(self, y: Array) -> Array:
+        return np.abs(y)
+
+    def stored(self, y: Array, name: str) -> dict[str, Array]:
+        """Arrays for a checkpoint, on rank 0."""
+        return {f"{name}_{i}": field for i, field in enumerate(self.gather(y))}
+
+    def restored(self, arrays: Mapping[str, Array] | None, name: str) -> Array:
+        """The inverse of `stored`: rank 0 passes the arrays."""
+        return self.scatter([arrays[f"{name}_{i}"] for i in range(len(self.names))] if arrays else None)
 
     def split(self, y: Array) -> list[Array]:
         """A view of each species."""

@@ -1,5 +1,6 @@
 """The reactions and fluxes of a model, and their derivatives, as numerical functions."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import Any
@@ -80,6 +81,12 @@ class Terms:
         return sorted(
             curved | {i for i, found in enumerate(calls) if any(f.has(*self.symbols) for f in found)}
         )
+
+
+def finite(slope: Any) -> Any:
+    """An infinite slope, as of sqrt(u) at 0, is left to the explicit part."""
+    is_finite = math.isfinite(slope) if isinstance(slope, float) else np.isfinite(slope).all()
+    return slope if is_finite else np.where(np.isfinite(slope), slope, 0.0)
 
 
 def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:

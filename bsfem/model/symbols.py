@@ -6,6 +6,7 @@ POSITION = tuple(sympy.Symbol(f"x[{i}]") for i in range(3))
 TIME = sympy.Dummy("t")
 GROUND = sympy.Dummy("ground")
 PREVIOUS = sympy.Dummy("previous")  # a species' last values in the run that a case starts from
+INITIAL_INPUTS = (*POSITION, GROUND, PREVIOUS)
 VOLUME = sympy.Dummy("volume")
 AREA = sympy.Dummy("area")
 

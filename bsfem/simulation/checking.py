@@ -1,7 +1,5 @@
 """Estimating the error that the mesh causes in a state, and what mesh would do better."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,52 +8,21 @@ import numpy as np
 from bsfem.accuracy.estimates import Estimator, Sizes
 from bsfem.accuracy.layers import layer_edges
 from bsfem.accuracy.residuals import Snapshot
-from bsfem.accuracy.wishes import Share, total, wished_measures
+from bsfem.accuracy.wishes import total, wished_measures
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.errors import ComputationError, OutOfMemory, log
 from bsfem.model.species import BULK
+from bsfem.simulation.finding import TINY, Finding, scales_of
 from bsfem.simulation.saving import on_homes, on_whole_mesh
 from bsfem.stepping.state import State
 
 if TYPE_CHECKING:
     from bsfem.fem.linear import Solvers
 
-FALLEN = 3  # before the end, a species that has fallen is held to this many times its present size
-GONE = 1e-3  # of a species' greatest size so far: the least that its errors are relative to
 UNSEEN = 3  # at a singular edge, polynomials of one degree more show only two fifths of the error
 SLACK = 1.6  # times its target: an error that is left alone while others are mended
 SLIGHT = 1e-4  # of a species' rms: an initial defect that is not worth a solve
-TINY = 1e-300
-
-
-@dataclass(frozen=True)
-class Finding:
-    """Errors by species, relative to `scales`. All ranks have the numbers, and rank 0 the rest too."""
-
-    t: float
-    local: Array
-    carried: Array | None  # what the equations make of the local errors, in means and spreads
-    undershoots: Array
-    scales: Array
-    tops: Array  # the greatest absolute values
-    rising: Array
-    promoting: Array  # whether the species promotes itself, so that an early error grows with it
-    wall: float  # what the walls' shapes add to all
-    shares: dict[int, list[list[Share]]] = field(repr=False)
-    fields: Sequence[Array] = field(repr=False)
-
-    @property
-    def own(self) -> Array:
-        """The errors without the walls'."""
-        return self.local if self.carried is None else np.maximum(self.local, self.carried)
-
-    def credits(self, later: Array) -> Array:
-        """By how much the errors shrink beside the sizes that the species reach later."""
-        return np.where(self.promoting, 1, np.maximum(later / self.scales, 1))
-
-    def errors(self, later: Array) -> Array:
-        return self.own / self.credits(later) + self.wall
 
 
 class Checker:
@@ -71,9 +38,7 @@ class Checker:
         rate = self.solvers.rate(state.y, t, state.rate)
         (lowest, highest), means = system.extremes(state.y), self._means(state.y)
         tops, rms = np.maximum(highest, -lowest), np.sqrt(self._products(state.y, state.y))
-        is_last = t >= (self.case.time.end or 0) * (1 - 1e-12)
-        fallen = np.minimum(peaks, tops * (1 if is_last else FALLEN))
-        scales = np.max([tops, fallen, GONE * peaks, state.floors, np.full(len(tops), TINY)], axis=0)
+        scales = scales_of(self.case, state, tops, peaks)
         sizes = Sizes(scales * np.where(rms > 0, rms / np.maximum(tops, TINY), 1), scales)
 
         spreads, motions = system.sizes(
@@ -104,7 +69,7 @@ class Checker:
         undershoots = np.maximum(now.leasts - lowest, 0) / scales
         rising = self._products(state.y, rate) > 0
         return Finding(
-            t, local, carried, undershoots, scales, tops, rising, promoting, wall, groups, now.fields
+            t, local, carried, undershoots, scales, tops, rising, promoting, wall, (groups, now.fields)
         )
 
     def wishes(self, finding: Finding, later: Array, target: float, stalled: bool) -> Array:
@@ -115,7 +80,7 @@ class Checker:
         """
         assert self.anatomy is not None
         target, credits = max(target - finding.wall, target / 2), finding.credits(later)
-        groups = [(shares, credits[i]) for i, own in finding.shares.items() for shares in own]
+        groups = [(shares, credits[i]) for i, own in finding.details[0].items() for shares in own]
         made = max(
             (total(shares) / credit for shares, credit in groups if shares[0].power < np.inf), default=0
         )
@@ -131,7 +96,7 @@ class Checker:
         """On rank 0, the edges whose halving would resolve the boundary layers of the species at fault."""
         assert self.anatomy is not None
         at_fault = finding.errors(later) > self.case.geometry.tolerance
-        rows = zip(self.system.model.species, finding.fields, finding.scales, at_fault, strict=True)
+        rows = zip(self.system.model.species, finding.details[1], finding.scales, at_fault, strict=True)
         fields = [values / size for one, values, size, is_bad in rows if is_bad and one.domain == BULK]
         return layer_edges(self.anatomy, measures[:, 0] < np.inf, fields) if fields else np.empty((0, 2), int)
 

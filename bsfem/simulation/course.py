@@ -13,12 +13,12 @@ import numpy as np
 from bsfem import signals
 from bsfem.errors import ComputationError, Interrupted, OutOfMemory, log
 from bsfem.parallel import on_root
-from bsfem.simulation.checking import Finding
 from bsfem.simulation.earlier import Earlier
-from bsfem.simulation.initial import Initial, Start, first_state, noise_of, start_of
-from bsfem.simulation.ledger import Ledger, percent
+from bsfem.simulation.finding import Finding
+from bsfem.simulation.initial import first_state, start_of
+from bsfem.simulation.ledger import Ledger, percent, subject
 from bsfem.simulation.saving import restored
-from bsfem.simulation.stage import Stage
+from bsfem.simulation.stage import Initial, Stage, Start
 from bsfem.simulation.trial import Rounds, Trial
 from bsfem.stepping.state import State
 from bsfem.storage.checkpoint import Checkpoint
@@ -47,15 +47,14 @@ class Course:
             self.state = restored(stage.system, checkpoint)
             stage.system.allow_negative(self.state.signed)
         else:
-            self._start = start_of(self.case, stage.solvers, initial, self._earlier)
-            y = self._start.y + noise_of(stage.system, self.case.time.seed, self._start.untouched)
-            self.state = first_state(self.case, stage.solvers, stage.forcing, y)
+            self._start = start_of(stage, initial, self._earlier)
+            self.state = first_state(stage, self._start.y + stage.noise(self._start.untouched))
         if progress and "ledger" in progress:
             self.ledger = Ledger(**progress["ledger"])
         else:
             self.ledger = Ledger.opened(np.abs(stage.system.extremes(self.state.y)).max(axis=0))
         if progress and not (self.ledger.steps or self.state.steps or self.from_function):
-            self._start = start_of(self.case, stage.solvers, None, None)
+            self._start = start_of(stage, None, None)
 
     def __iter__(self) -> Iterator[State]:
         steps = self.stage.steps(self.state)
@@ -146,19 +145,21 @@ class Course:
         afresh = bool(self._start) and not self.case.start
         if (stage := coarse.finer(trial.faults(tolerance), AIM * tolerance, afresh, stalled)) is None:
             return False
+        for count in ("setups", "solves", "iterations"):
+            setattr(stage.solvers, count, getattr(coarse.solvers, count))
         if self._start:  # The data are taken afresh. Noise on finer nodes would be weaker in its effect.
             if stage.nested:
                 noise = stage.prolonged(coarse, self.state.y - self._start.y)
             else:
-                noise = noise_of(stage.system, self.case.time.seed)
-            self._start = start_of(self.case, stage.solvers, self._initial, self._earlier)
-            state = first_state(self.case, stage.solvers, stage.forcing, self._start.y + noise)
+                noise = stage.noise(self._start.untouched)
+            self._start = start_of(stage, self._initial, self._earlier)
+            state = first_state(stage, self._start.y + noise)
         else:
             state = stage.inherited(coarse, self.state)
         self.stage, self.state, self._is_new = stage, state, True
         self.ledger = trial.abandoned(self.ledger)
         log.info(
-            f"the mesh's error was {percent(trial.worst())} by t = {trial.ledger.t:.4g}; going on "
-            f"from t = {state.t:.4g} with {stage.system.count:,} unknowns"
+            f"the error of {subject(self.case)} was {percent(trial.worst())} by t = {trial.ledger.t:.4g}; "
+            f"going on from t = {state.t:.4g} with {stage.system.count:,} unknowns"
         )
         return True

@@ -1,5 +1,6 @@
 """The last state of an earlier run, as the start of another. For rank 0."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -37,16 +38,33 @@ class Earlier:
             {"size": None, "interior_size": None, "grading": None, "degree": None},
         )
         is_same = replace(before, **sizes) == replace(geometry, **sizes)  # type: ignore[arg-type]
-        return is_same and not geometry.files and geometry.degree in (None, before.degree)
+        return (
+            is_same
+            and not self.case.series
+            and not geometry.files
+            and geometry.degree in (None, before.degree)
+        )
+
+    def series(self, species: Species) -> Array | None:
+        """Its coefficients by harmonic and radial polynomial, if that run was a spectral one."""
+        index, before = self._namesake(species)
+        field = self._arrays.get(f"series_y_{index}")
+        return None if field is None else field * _factor(before, species)
+
+    def function(self, species: Species) -> tuple[Callable[[Array], Array], float]:
+        """A species as a function of points, and its amount."""
+        mesh, values = self._field(species)
+
+        def at(points: Array) -> Array:
+            there = interpolation(mesh, points)
+            self._is_elsewhere(species, mesh, there(mesh.points) - mesh.in_section(points))
+            return there(values)
+
+        return at, curved.integral(mesh, values)
 
     def values(self, species: Species, mesh: Mesh, tolerance: float) -> Array:
         """A species at the nodes of its mesh. On another mesh of the same shape, it keeps its amount."""
-        index = self.case.model.names.index(species.name)
-        before = self.case.model.species[index]
-        if before.domain != species.domain:
-            raise InputError(f"start.run: {species.name} was a {before.domain} species in that run.")
-        old = self.anatomy.part(self.anatomy.layout.home(before))[0]
-        values = np.resize(self._arrays[f"y_{index}"], len(old.points)) * _factor(before, species)
+        old, values = self._field(species)
         if np.array_equal(old.points, mesh.points):
             return values
         there, back = interpolation(old, mesh.points), interpolation(mesh, old.points)
@@ -54,14 +72,29 @@ class Earlier:
             [there(old.points) - old.in_section(mesh.points), back(mesh.points) - mesh.in_section(old.points)]
         )
         moved = np.maximum(there(values), 0 if values.min() >= 0 else -np.inf)
-        if np.linalg.norm(gaps, axis=1).max() > SAME_SHAPE * np.ptp(old.points, axis=0).max():
-            log.warning(f"start.run: {species.name} had another region, and takes the nearest of its values.")
+        if self._is_elsewhere(species, old, gaps):
             return moved
         lost = np.abs(back(moved) - values).max() / (np.abs(values).max() or 1)
         if lost > 3 * tolerance:  # The worst point is about three times as far off as the field at large.
             log.warning(f"start.run: this mesh loses details of {species.name}, of up to {percent(lost)}.")
         lacking = curved.integral(old, values) - curved.integral(mesh, moved)
         return moved + np.abs(moved) * lacking / (curved.integral(mesh, np.abs(moved)) or 1)
+
+    def _namesake(self, species: Species) -> tuple[int, Species]:
+        index = self.case.model.names.index(species.name)
+        if (before := self.case.model.species[index]).domain != species.domain:
+            raise InputError(f"start.run: {species.name} was a {before.domain} species in that run.")
+        return index, before
+
+    def _field(self, species: Species) -> tuple[Mesh, Array]:
+        index, before = self._namesake(species)
+        mesh = self.anatomy.part(self.anatomy.layout.home(before))[0]
+        return mesh, np.resize(self._arrays[f"y_{index}"], len(mesh.points)) * _factor(before, species)
+
+    def _is_elsewhere(self, species: Species, old: Mesh, gaps: Array) -> bool:
+        if is_far := np.linalg.norm(gaps, axis=1).max() > SAME_SHAPE * np.ptp(old.points, axis=0).max():
+            log.warning(f"start.run: {species.name} had another region, and takes the nearest of its values.")
+        return bool(is_far)
 
 
 def _factor(before: Species, now: Species) -> float:

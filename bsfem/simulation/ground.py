@@ -1,7 +1,6 @@
 """The ground state of a simulation: from the ball's theory, or else the steady state on the mesh."""
 
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy
@@ -13,16 +12,14 @@ from bsfem.analysis.ground import GroundProblem
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.errors import ComputationError, log
+from bsfem.geometry.anatomy import Anatomy
 from bsfem.model.kinetics import Terms
 from bsfem.model.model import Model
 from bsfem.model.species import SURFACE
 from bsfem.model.symbols import POSITION, mean_of
 from bsfem.parallel import Comm, on_root
+from bsfem.stepping.protocol import Solvers, System
 from bsfem.stepping.steady import steady_states
-
-if TYPE_CHECKING:
-    from bsfem.fem.linear import Solvers
-    from bsfem.fem.system import System
 
 SAMPLES = 24  # points over which a term that depends on the position is averaged
 
@@ -43,10 +40,9 @@ def ball_and_ground(case: Case, comm: Comm) -> tuple[Ball, Array]:
     return ball, on_root(comm, lambda: uniform.choose(ball.model, ball_ground_states(case)))
 
 
-def ground_on_mesh(solvers: "Solvers", levels: Array) -> Array:
-    """Start from the well-mixed steady state. `levels` are the means of the stated values. Collective."""
+def ground_on_mesh(solvers: Solvers, model: Model, mixed: Array) -> Array:
+    """The steady state that is found from the well-mixed one. Collective."""
     system = solvers.system
-    mixed = on_root(system.comm, lambda: _well_mixed(system, levels))
     negative = []
     for y in steady_states(solvers, system.uniform(mixed)):
         means = system.integrals(y) / system.measures
@@ -55,18 +51,17 @@ def ground_on_mesh(solvers: "Solvers", levels: Array) -> Array:
         negative.append((y, means))
     if not negative:
         raise ComputationError(
-            "no steady state was found on this mesh for `ground`. Give the species a `guess` near one, or an "
+            "no steady state was found for `ground`. Give the species a `guess` near one, or an "
             "`initial` that does not use `ground`."
         )
-    log.warning(f"the ground state has negative means: {uniform.describe(system.model, negative[0][1])}.")
+    log.warning(f"the ground state has negative means: {uniform.describe(model, negative[0][1])}.")
     return negative[0][0]
 
 
-def _well_mixed(system: "System", levels: Array) -> Array:
-    """The steady values if diffusion were infinitely fast, or the stated levels if there are none."""
-    model, parameters = system.model, np.array(system.pointwise.parameters)
+def well_mixed(model: Model, anatomy: Anatomy | None, system: System, levels: Array) -> Array:
+    """The steady values if diffusion were infinitely fast; failing those, the stated means, `levels`."""
+    parameters = np.array(list(model.parameters.values()), dtype=float)
     amounts = Amounts(model, np.reshape(list(system.totals.values()), (-1, len(levels))))
-    anatomy = system.domain.serial
     assert anatomy is not None
     area = anatomy.measure(anatomy.layout.of(SURFACE))
     length = anatomy.measure(anatomy.layout.cell) / area

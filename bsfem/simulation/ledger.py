@@ -8,7 +8,7 @@ import numpy as np
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.errors import log
-from bsfem.simulation.checking import Finding
+from bsfem.simulation.finding import Finding
 from bsfem.stepping.state import State
 
 FRAMES = 40  # a run with fewer is checked as if it had this many
@@ -88,8 +88,9 @@ class Ledger:
         errors, tolerance, names = self.by_species(), case.geometry.tolerance, case.model.names
         if (error := errors.max()) > tolerance:
             log.warning(
-                f"the mesh causes an error of about {percent(error)} in {names[errors.argmax()]}, which is "
-                f"more than geometry.tolerance = {tolerance:g}. {self._advice(case, error, unknowns)}"
+                f"{subject(case)} causes an error of about {percent(error)} in {names[errors.argmax()]}, "
+                f"which is more than geometry.tolerance = {tolerance:g}. "
+                + self._advice(case, error, unknowns)
             )
         for name, depth in zip(names, map(_worst, self.undershoots), strict=True):
             if depth > tolerance:
@@ -105,6 +106,8 @@ class Ledger:
             return f"Refinement stopped at geometry.budget = {geometry.budget:,} unknowns: raise that."
         if geometry.adapt:
             return "Refining lessens it too slowly to go on: is there a jump that no diffusion smooths?"
+        if case.series:
+            return "Set geometry.adapt = true, or raise solver.degree and solver.radial_size."
         automatic = "Set geometry.adapt = true to have the mesh refined where the error is"
         if geometry.file or not geometry.size:
             return f"{automatic}."
@@ -129,6 +132,10 @@ def _worst(entries: Entries) -> float:
 def most_waiting(unknowns: int) -> int:
     """How many states may wait in memory for a deep check: about 160 MB of them."""
     return min(max(10**7 // unknowns, 25), 400)
+
+
+def subject(case: Case) -> str:
+    return "the series" if case.series else "the mesh"
 
 
 def percent(share: float) -> str:

@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bsfem.analysis.harmonics import rms_by_degree
+from bsfem.analysis.harmonics import TOP_DEGREE, rms_by_degree
 from bsfem.analysis.naming import UNIFORM, UNLISTED, Pattern, name_pattern
 from bsfem.arrays import Array
 from bsfem.geometry.locating import Interpolation, nearest_corners
 from bsfem.geometry.simplex import Mesh
-from bsfem.model.species import SURFACE
 from bsfem.parallel import on_root
 from bsfem.simulation.dynamics import History
 from bsfem.simulation.simulation import Simulation
@@ -47,10 +46,10 @@ class Outcome:
         state = self.simulation.state
         if harmonics:
             self.harmonics.add(state.t, np.array(list(harmonics.values())))
+        moments = np.array([[row["mean"], row["std"]] for row in statistics.values()])
         if not self._is_plain_ball:
-            moments = np.array([[row["mean"], row["std"]] for row in statistics.values()])
-            offsets = (self._watched()(state.y) - moments[:, :1]) / PLACES**0.5
-            self.points.add(state.t, np.hstack([moments, offsets]))
+            moments = np.hstack([moments, (self._watched()(state.y) - moments[:, :1]) / PLACES**0.5])
+        self.points.add(state.t, moments)
 
     def arrays(self) -> dict[str, Array]:
         histories = {"history": self.harmonics, "watched": self.points}
@@ -62,31 +61,50 @@ class Outcome:
         """`errors` gives each species that has harmonics, with the absolute error that the mesh causes."""
         system = self.simulation.system
         seen = system.diffusivities[-len(system.model.surface) :]  # all, if there is no surface species
-        fastest, domain = seen[seen < np.inf].max(initial=0), system.domain
-        depth = domain.measure(domain.layout.cell) / domain.region(SURFACE).measure
-        radius = (domain.dimension + domain.revolved) * depth
-        return on_root(system.comm, lambda: self._named(errors, radius**2 / fastest if fastest else 1.0))
+        fastest, geometry = seen[seen < np.inf].max(initial=0), self.simulation.case.geometry
+        dimension = self.simulation.comm.bcast((mesh := self.simulation.mesh) and mesh.dimension)
+        radius = (dimension + geometry.axisymmetric) * system.volume / system.area
+        spectra = self.simulation.course.stage.spectra(self.simulation.state.y)
+        natural_time = radius**2 / fastest if fastest else 1.0
+        return on_root(system.comm, lambda: self._named(errors, spectra, natural_time))
 
-    def _named(self, errors: Mapping[str, float], natural_time: float) -> dict[str, Any]:
-        if self._is_plain_ball:
+    def _named(
+        self, errors: Mapping[str, float], spectra: Mapping[str, Array], natural_time: float
+    ) -> dict[str, Any]:
+        dynamics, period = self.points.dynamics(natural_time, lambda samples: samples[..., :2])
+        fine = self._fine_patterns(errors, spectra)
+        if self._is_plain_ball and not (fine and dynamics != "steady"):
             dynamics, period = self.harmonics.dynamics(natural_time, rms_by_degree)
-        else:
-            dynamics, period = self.points.dynamics(natural_time, lambda samples: samples[..., :2])
         result = {"dynamics": dynamics, "period": period}
         if not errors:
             return result
         rows = zip(errors.values(), self.harmonics.samples[-1], self.harmonics.a_tenth_ago(), strict=True)
-        patterns = zip(errors, (_pattern(*row) for row in rows), strict=True)
+        patterns = ((name, fine.get(name) or _pattern(*row)) for name, row in zip(errors, rows, strict=True))
         name, pattern = first = next(patterns)
         if pattern.symmetry == UNIFORM:  # The first species that has a pattern counts.
             name, pattern = next((pair for pair in patterns if pair[1].symmetry != UNIFORM), first)
         return result | {"pattern": {"species": name, **pattern.to_dict(), **result}}
 
+    def _fine_patterns(self, errors: Mapping[str, float], spectra: Mapping[str, Array]) -> dict[str, Pattern]:
+        """Those that lie mostly beyond the recorded degrees, and so cannot be named from them."""
+        found = {}
+        for name, x in zip(errors, self.harmonics.samples[-1] if errors else (), strict=True):
+            whole, seen = np.linalg.norm(spectra[name][1:]), np.linalg.norm(x[1:])
+            if whole > max(2**0.5 * seen, errors[name], IMPRINT * abs(x[0])):
+                found[name] = Pattern(
+                    1 + int(spectra[name][1:].argmax()),
+                    UNLISTED,
+                    f"finer than degree {TOP_DEGREE}",
+                    spots=None,
+                )
+        return found
+
     def _watched(self) -> "Probes":
         from bsfem.fem.probing import Probes
 
-        if self._probes is None or self._probes.unknowns is not self.simulation.system:
-            self._probes = Probes(self.simulation.system, self._locate)
+        system: Any = self.simulation.system  # Only a mesh has other shapes and regions.
+        if self._probes is None or self._probes.unknowns is not system:
+            self._probes = Probes(system, self._locate)
             self._places = self._probes.places
         return self._probes
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from bsfem.errors import log
 from bsfem.files import write_text
 from bsfem.geometry.anatomy import Anatomy
 from bsfem.geometry.simplex import Mesh
@@ -14,6 +13,7 @@ from bsfem.parallel import OnRoot
 from bsfem.simulation import saving, summary
 from bsfem.simulation.outcome import Outcome
 from bsfem.simulation.simulation import Simulation
+from bsfem.simulation.stage import Table
 from bsfem.stepping.state import State
 from bsfem.storage.checkpoint import Checkpoint
 from bsfem.storage.folder import RunFolder
@@ -42,7 +42,6 @@ class Recorder:
         )
         self.times: list[float] = [float(t) for t in arrays["times"]]  # of the frames written
         self.outcome = Outcome(simulation, arrays)
-        self._flows = [species.name for species in system.model.species if species.velocity]
         self.journal: OnRoot[Journal] = OnRoot(simulation.comm, lambda: None)
         if not kept:
             self.write_checkpoint()
@@ -50,9 +49,7 @@ class Recorder:
         self.series = OnRoot(simulation.comm, lambda: self._open_series(sample))
         mended = dict(filter(None, map(self._mend, self.series.do(lambda s: s.torn, share=True) or ())))
         self.series.do(lambda series: series.begin(mended))
-        columns = summary.step_row(simulation.statistics(), simulation.harmonics()) | summary.probe_row(
-            simulation
-        )
+        columns = summary.step_row(self._moments(), simulation.harmonics()) | summary.probe_row(simulation)
         t = simulation.state.t if simulation.state.steps else None
         self.journal = OnRoot(
             simulation.comm, lambda: Journal(folder.value.path, columns, t) if folder.value else None
@@ -67,13 +64,13 @@ class Recorder:
             self.first_integrals = simulation.system.integrals(state.y).tolist()
         rows = summary.probe_row(simulation) if self.folder else {}
         if state.is_output or self.outcome.wants(state.t):
-            statistics, harmonics = simulation.statistics(), simulation.harmonics()
+            statistics, harmonics = self._moments(), simulation.harmonics()
             self.outcome.add(statistics, harmonics)
             rows |= summary.step_row(statistics, harmonics)
         if self.journal.value:
             self.journal.value.add(state.t, rows)
         if state.is_output:
-            self._check_flows(state)
+            simulation.course.stage.warn_of_flows(state)
             self.write_frame()
 
     def write_frame(self) -> None:
@@ -103,18 +100,9 @@ class Recorder:
     def summary(self) -> dict[str, Any]:
         return summary.summary(self.simulation, self.outcome, self.first_integrals)
 
-    def _check_flows(self, state: State) -> None:
-        system = self.simulation.system
-        for species, number in zip(
-            system.model.species, system.peclet(state.y, state.t) if self._flows else (), strict=False
-        ):
-            if number > 1 and species.name in self._flows:
-                self._flows.remove(species.name)
-                remedy = f"Use cells {number:.2g} times smaller" if number < 1e3 else "Give it more diffusion"
-                log.warning(
-                    f"{species.key}.velocity: the flow is too fast for the mesh (its Péclet number "
-                    f"between nodes is {number:.2g}), so {species.name} may show false wiggles. {remedy}."
-                )
+    def _moments(self) -> Table:
+        state = self.simulation.state
+        return self.simulation.course.stage.measures.moments(state.y, state.rate)
 
     def _open_series(self, sample: Rows) -> Series | None:
         if self.folder.value is None:

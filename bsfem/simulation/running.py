@@ -2,22 +2,22 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 from bsfem.case.case import Case
 from bsfem.case.decoding import read_tables
 from bsfem.case.loading import CaseLike
-from bsfem.errors import BsfemError, InputError, Interrupted, located
-from bsfem.parallel import Comm, joined
-from bsfem.simulation.initial import Initial
+from bsfem.errors import BsfemError, InputError, Interrupted, collected_warnings, located
+from bsfem.parallel import Comm
 from bsfem.simulation.job import Job, Observer
 from bsfem.simulation.recording import Recorder
-from bsfem.simulation.setup import Setup, meshed, runnable
+from bsfem.simulation.setup import Setup, joined, meshed, runnable
 from bsfem.simulation.simulation import Simulation
+from bsfem.simulation.stage import Initial
 from bsfem.storage.checkpoint import Checkpoint
-from bsfem.storage.folder import RunFolder
+from bsfem.storage.folder import CASE, RunFolder, read_summary
 
 
 def run(
@@ -35,9 +35,11 @@ def run(
     With `out`, the run is written to that folder. `overwrite` replaces an earlier run there, once the
     new one has been set up. `initial` is as for `Simulation`.
     """
-    comm = joined(comm)
-    with Job(comm, observers, progress) as job:
+    with collected_warnings() as early_warnings:
         asked = runnable(case)
+    comm = joined(asked, comm)
+    with Job(comm, observers, progress) as job:
+        job.warnings += early_warnings
         folder = job.hold(
             lambda: None if out is None else RunFolder.create(Path(out), overwrite, asked.geometry.regions)
         )
@@ -77,7 +79,7 @@ def resume(
 
     `changes` are those of `Case.set`, such as {"time.end": 400}. They cannot alter the mesh or the species.
     """
-    comm = joined(comm)
+    comm = joined(_case_in(Path(folder)), comm)
     with Job(comm, observers, progress) as job:
         held = job.hold(lambda: RunFolder.reopen(Path(folder)))
         checkpoint = held.do(RunFolder.latest)
@@ -99,6 +101,17 @@ def resume(
         return job.carry_out(Recorder(simulation, held, saved))
 
 
+def _case_in(folder: Path) -> Case | None:
+    """A first look, which tells what must be started. Whatever is wrong with the folder is found later."""
+    with suppress(BsfemError, OSError):
+        text = (read_summary(folder) or {}).get("case")
+        return Case.from_tables(read_tables(text.encode() if text else (folder / CASE).read_bytes()))
+    with suppress(BsfemError):
+        if checkpoint := RunFolder(folder).latest():
+            return Case.from_tables(read_tables(checkpoint.case.encode()))
+    return None
+
+
 def _changed(before: Case, changes: Mapping[str, Any]) -> Case:
     case = before.set(changes)
     fixed = [
@@ -108,7 +121,7 @@ def _changed(before: Case, changes: Mapping[str, Any]) -> Case:
         or key.startswith(("time.seed", "totals.", "start.", "units."))
     ]
     homes = [[(s.name, s.regions, s.mixed) for s in each.model.species] for each in (case, before)]
-    if case.geometry != before.geometry or homes[0] != homes[1]:
+    if case.geometry != before.geometry or homes[0] != homes[1] or bool(case.series) != bool(before.series):
         raise InputError("a resumed run keeps its mesh and its species. Start a new run to change them.")
     if case.output.mode != before.output.mode or fixed:
         raise InputError(

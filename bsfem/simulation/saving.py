@@ -2,25 +2,23 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from bsfem.arrays import Array
 from bsfem.geometry.anatomy import Anatomy
 from bsfem.model.model import Model
+from bsfem.simulation import stage
 from bsfem.stepping.state import State
 from bsfem.storage.checkpoint import Checkpoint
 from bsfem.storage.series import Fields
 
-if TYPE_CHECKING:
-    from bsfem.fem.unknowns import Unknowns
 
-
-def stored(unknowns: "Unknowns", state: State) -> tuple[dict[str, Any], dict[str, Array]]:
+def stored(system: stage.Fields, state: State) -> tuple[dict[str, Any], dict[str, Array]]:
     """A state's share of a checkpoint's `progress` and `arrays`. Collective."""
     vectors = {"y": state.y, "rate": state.rate} | ({"anchor": state.anchor[0]} if state.anchor else {})
-    arrays = {f"{name}_{i}": part for name, y in vectors.items() for i, part in enumerate(unknowns.gather(y))}
+    arrays = {key: part for name, y in vectors.items() for key, part in system.stored(y, name).items()}
     progress = {
         "clock": str(state.clock),
         "step": state.step and str(state.step),
@@ -34,14 +32,12 @@ def stored(unknowns: "Unknowns", state: State) -> tuple[dict[str, Any], dict[str
     return progress, arrays | {"floors": state.floors}
 
 
-def restored(unknowns: "Unknowns", checkpoint: Checkpoint | None) -> State:
+def restored(system: stage.Fields, checkpoint: Checkpoint | None) -> State:
     """The state in the checkpoint that rank 0 passes. Collective."""
-    progress, floors = unknowns.comm.bcast(checkpoint and (checkpoint.progress, checkpoint.arrays["floors"]))
+    progress, floors = system.comm.bcast(checkpoint and (checkpoint.progress, checkpoint.arrays["floors"]))
 
     def vector(name: str) -> Array:
-        return unknowns.scatter(
-            [checkpoint.arrays[f"{name}_{i}"] for i in range(len(floors))] if checkpoint else None
-        )
+        return system.restored(checkpoint.arrays if checkpoint else None, name)
 
     y = vector("y")
     return State(
@@ -49,7 +45,7 @@ def restored(unknowns: "Unknowns", checkpoint: Checkpoint | None) -> State:
         y=y,
         rate=vector("rate"),
         floors=floors,
-        signed=np.array(progress["signed"]) if "signed" in progress else unknowns.extremes(y)[0] < 0,
+        signed=np.array(progress["signed"]) if "signed" in progress else system.extremes(y)[0] < 0,
         steps=progress["steps"],
         rejected=progress["rejected"],
         step=progress["step"] and Fraction(progress["step"]),

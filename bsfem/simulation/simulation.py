@@ -1,7 +1,7 @@
 """A case on its mesh, as an iterator over states."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,16 +10,12 @@ from bsfem.case.loading import CaseLike
 from bsfem.errors import ComputationError, log
 from bsfem.geometry.anatomy import Anatomy
 from bsfem.geometry.simplex import Mesh
-from bsfem.parallel import Comm, joined
+from bsfem.parallel import Comm
 from bsfem.simulation.course import Course
-from bsfem.simulation.initial import Initial
-from bsfem.simulation.setup import Setup, meshed, runnable
-from bsfem.simulation.stage import Stage
+from bsfem.simulation.setup import Setup, joined, meshed, method_of, runnable
+from bsfem.simulation.stage import Fields, Initial
+from bsfem.stepping.protocol import Solvers
 from bsfem.stepping.state import State
-
-if TYPE_CHECKING:
-    from bsfem.fem.linear import Solvers
-    from bsfem.fem.system import System
 
 
 class Simulation:
@@ -32,12 +28,11 @@ class Simulation:
     def __init__(
         self, case: CaseLike | Setup, *, initial: Initial | None = None, comm: Comm | None = None
     ) -> None:
-        self.comm = comm = joined(comm)
-        setup = case if isinstance(case, Setup) else meshed(runnable(case), comm)
-        self.case, self.course = (
-            setup.case,
-            Course(Stage(setup.case, setup.anatomy, comm), initial, setup.checkpoint),
-        )
+        case = case if isinstance(case, Setup) else runnable(case)
+        self.comm = comm = joined(case.case if isinstance(case, Setup) else case, comm)
+        setup = case if isinstance(case, Setup) else meshed(case, comm)
+        stage = method_of(setup.case).opened(setup.case, comm, setup.anatomy, setup.checkpoint)
+        self.case, self.course = setup.case, Course(stage, initial, setup.checkpoint)
         if self.case.geometry.axisymmetric:
             log.warning(
                 "geometry.axisymmetric: this run cannot break the symmetry about z, so its pattern may be "
@@ -51,12 +46,12 @@ class Simulation:
         return self.course.state
 
     @property
-    def system(self) -> "System":
+    def system(self) -> Fields:
         """This and the next three change when the mesh is refined."""
         return self.course.stage.system
 
     @property
-    def solvers(self) -> "Solvers":
+    def solvers(self) -> Solvers:
         return self.course.stage.solvers
 
     @property
@@ -89,7 +84,7 @@ class Simulation:
         }
 
     def statistics(self) -> dict[str, dict[str, float]]:
-        """By species: nodal min and max; mean, std, integral; L2 norms of it and of its rate."""
+        """By species: min and max (nodal, on a mesh); mean, std, integral; L2 norms of it and its rate."""
         return self.course.stage.measures.statistics(self.state.y, self.state.rate)
 
     def probes(self) -> dict[str, dict[str, float]]:

@@ -1,65 +1,165 @@
-"""A case on one mesh: all that has to be made again when the mesh changes. All calls are collective."""
+"""A case at one resolution: all that has to be made again when that changes. All calls are collective.
 
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+This is all that a run asks of a discretisation. `on_mesh` and `on_series` are the two that there are.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any, Protocol, Self
 
 import numpy as np
+import sympy
 
 from bsfem.analysis.dispersion import Linearisation
-from bsfem.analysis.reduction import Eigenmode
+from bsfem.analysis.harmonics import possible
+from bsfem.analysis.reduction import Eigenmode, ground_field
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.errors import InputError, located, log
 from bsfem.geometry.anatomy import Anatomy
-from bsfem.geometry.locating import Interpolation, interpolation
-from bsfem.geometry.refining import halved, refined
-from bsfem.geometry.remeshing import can_coat, can_remesh, coated, remeshed
-from bsfem.parallel import Comm, on_root
-from bsfem.simulation.checking import Checker, Finding
+from bsfem.model.model import Model
+from bsfem.parallel import Comm
+from bsfem.simulation.earlier import Earlier
+from bsfem.simulation.finding import Faults, Finding
 from bsfem.simulation.ground import ball_and_ground
-from bsfem.simulation.saving import on_homes, on_whole_mesh
 from bsfem.stepping.control import adaptive_steps, exact_time, fixed_steps
 from bsfem.stepping.forcing import Forcing
+from bsfem.stepping.protocol import Solvers, System
 from bsfem.stepping.schemes import SCHEMES
 from bsfem.stepping.state import State
 from bsfem.stepping.stepper import Stepper
+from bsfem.storage.checkpoint import Checkpoint
 
-if TYPE_CHECKING:
-    from bsfem.fem.probing import Probes
-    from bsfem.fem.projection import HarmonicProjection, ModeProjection
-
-type Faults = Sequence[tuple[Finding, Array]]  # each with the greatest sizes that follow it
+type Initial = Callable[[str, Array], Array]  # from a species' name and points (rows) to its values
+type Table = dict[str, dict[str, float]]
 
 WATCHED = 128  # places at which data that depend on position and time are watched
-SHORTEST = 1e-5  # of the cell's width: the least size that refinement asks for
 
 
 @dataclass(frozen=True)
-class Origin:
-    """How a mesh came from the last: by halvings; or afresh, with small cells at spots or a new layer."""
+class Start:
+    """The initial values without their noise, and what they miss of the data, for the first check."""
 
-    steps: Sequence[Interpolation] = ()
-    spots: Array = field(default_factory=lambda: np.empty((0, 4)))
-    is_coated: bool = False
+    y: Array
+    defect: Any
+    untouched: Collection[str] = ()  # the species that go on from an earlier run as they were
 
 
-class Stage:
-    def __init__(self, case: Case, anatomy: Anatomy | None, comm: Comm, origin: Origin | None = None) -> None:
-        """Rank 0 passes the anatomy, and its origin."""
-        from bsfem.fem.discretisation import discretise
-        from bsfem.fem.measures import Measures
+class Fields(System, Protocol):
+    """A system as a run sees it. `fem.unknowns` describes each call."""
 
-        self.case, self.anatomy, self.comm, self._origin = case, anatomy, comm, origin or Origin()
-        self.nested: bool = comm.bcast(bool(self._origin.steps))
-        self.solvers = discretise(case, anatomy, comm)
-        self.system = self.solvers.system
-        self.measures, self.check = Measures(self.system), Checker(case, self.solvers)
-        places = anatomy and anatomy.mesh.points[:: 1 + len(anatomy.mesh.points) // WATCHED]
-        self.forcing = Forcing(self.system.model, comm.bcast(places), case.time.end or 0)
-        self.stepper = Stepper(self.solvers, SCHEMES[case.time.scheme], self.forcing, not case.time.step)
+    model: Model
+    comm: Comm
+    count: int  # of the unknowns on all ranks
+    volume: float
+    area: float
+
+    def total(self, local: Any) -> Array: ...
+    def largest(self, local: Any) -> Array: ...
+    def extremes(self, y: Array) -> tuple[Array, Array]: ...
+    def weighted(self, y: Array) -> Array: ...
+    def interpolated(self, field: Initial) -> Array: ...
+    def gather(self, y: Array) -> list[Array]: ...
+    def scatter(self, fields: Sequence[Array] | None) -> Array: ...
+    def stored(self, y: Array, name: str) -> dict[str, Array]: ...
+    def restored(self, arrays: Mapping[str, Array] | None, name: str) -> Array: ...
+
+
+class Measures(Protocol):
+    """`fem.measures` describes each call. The `moments` may leave out the extremes."""
+
+    def statistics(self, y: Array, rate: Array) -> Table: ...
+    def moments(self, y: Array, rate: Array) -> Table: ...
+    def by_region(self, y: Array) -> dict[str, Table]: ...
+    def regions(self) -> Table: ...
+
+
+class Stage(ABC):
+    system: Fields
+    measures: Measures
+    nested = False  # whether the noise of the stage before can be carried over
+
+    def __init__(self, case: Case, comm: Comm, solvers: Solvers, points: Array | None) -> None:
+        """Rank 0 passes some points all over the cell."""
+        self.case, self.comm, self.solvers = case, comm, solvers
+        places = comm.bcast(None if points is None else points[:: 1 + len(points) // WATCHED])
+        self.forcing = Forcing(self.system.model, places, case.time.end or 0)
+        self.stepper = Stepper(solvers, SCHEMES[case.time.scheme], self.forcing, not case.time.step)
+
+    @staticmethod
+    @abstractmethod
+    def resolved(case: Case) -> tuple[dict[str, Any], Anatomy | None]:
+        """The first resolution, as changes to the case; and the mesh, if it needs one. Not collective."""
+
+    @classmethod
+    @abstractmethod
+    def pinned(cls, case: Case, l: int) -> dict[str, Any]:
+        """Changes that fix a resolution for a pattern of degree l near onset. Not collective."""
+
+    @classmethod
+    @abstractmethod
+    def opened(cls, case: Case, comm: Comm, anatomy: Anatomy | None, checkpoint: Checkpoint | None) -> Self:
+        """For a resolved case. Rank 0 passes what there is of the rest."""
+
+    @property
+    @abstractmethod
+    def anatomy(self) -> Anatomy | None:
+        """On rank 0, the mesh of the frames."""
+
+    @abstractmethod
+    def evaluated(self, expressions: Sequence[sympy.Expr], ground: Array, previous: Array) -> Start:
+        """From each species' expression in the position and in its own part of two states."""
+
+    @abstractmethod
+    def sampled(self, initial: Initial) -> Start: ...
+
+    @abstractmethod
+    def previous(self, earlier: Earlier | None, known: Collection[str]) -> Array:
+        """The last state of the run that rank 0 passes, for the species that are known to it."""
+
+    @abstractmethod
+    def noise(self, quiet: Collection[str]) -> Array:
+        """It does not depend on the number of ranks."""
+
+    @abstractmethod
+    def check(self, state: State, peaks: Array, deep: bool, defect: Any) -> Finding:
+        """`peaks` are the species' greatest so far, and `defect` is that of the start, or None."""
+
+    @abstractmethod
+    def finer(self, faults: Faults, target: float, afresh: bool, stalled: bool) -> Self | None:
+        """One that should bring the faults to a target, as far as the budget allows. None if there is none.
+
+        With `afresh`, it need not be able to take a state from this one.
+        """
+
+    @abstractmethod
+    def prolonged(self, coarse: Self, y: Array) -> Array:
+        """The same functions here as on the stage that this one was refined from."""
+
+    @abstractmethod
+    def inherited(self, coarse: Self, state: State) -> State:
+        """A state of that stage, with its amounts kept."""
+
+    @abstractmethod
+    def probes(self, y: Array) -> Array:
+        """By species and probe."""
+
+    @abstractmethod
+    def harmonics(self, y: Array) -> dict[str, Array]: ...
+
+    @abstractmethod
+    def spectra(self, y: Array) -> dict[str, Array]:
+        """On a ball, the rms by degree of the species that have `harmonics`. The last holds all the rest."""
+
+    def described(self) -> dict[str, Any]:
+        """What the summary says of the solver, beyond its counts."""
+        return {}
+
+    def warn_of_flows(self, state: State) -> None:
+        """If they are too fast for the resolution."""
+        return None
 
     def steps(self, state: State) -> Iterator[State]:
         time = self.case.time
@@ -68,97 +168,23 @@ class Stage:
             return fixed_steps(self.stepper, state, end, every, exact_time(time.step))
         return adaptive_steps(self.stepper, state, end, every, time.tolerance, time.max_step)
 
-    def finer(self, faults: Faults, target: float, afresh: bool, stalled: bool) -> "Stage | None":
-        """One that should bring the faults to a target, as far as the budget allows. None if there is none.
-
-        With `afresh`, it may be a new mesh, which is not `nested` and takes no state from this one.
-        """
-        afresh = afresh and not self.nested
-        found = on_root(self.comm, lambda: self._finer(faults, target, afresh, stalled), share=False)
-        if not self.comm.bcast(found is not None):
-            return None
-        self.stepper.close()
-        self.solvers.release()
-        stage = Stage(self.case, found and found[0], self.comm, found[1] if found else Origin())
-        stage.solvers.take_over(self.solvers)
-        return stage
-
-    def _finer(
-        self, faults: Faults, target: float, afresh: bool, stalled: bool
-    ) -> tuple[Anatomy, Origin] | None:
-        assert self.anatomy is not None
-        measures = np.min([self.check.wishes(*fault, target, stalled) for fault in faults], axis=0)
-        mesh, geometry = self.anatomy.mesh, self.case.geometry
-        # Even with no species inside, the nodes there cost something.
-        most = geometry.budget * min(len(mesh.points) / self.system.count, 3)
-        dimensions = mesh.dimension - (np.arange(measures.shape[1]) > 0)
-        measures = np.maximum(measures, (SHORTEST * np.ptp(mesh.points, axis=0).max()) ** dimensions)
-        worst = max(faults, key=lambda fault: fault[0].errors(fault[1]).max())
-        if not stalled and len(edges := self.check.layers(*worst, measures)):
-            if (
-                afresh
-                and can_coat(geometry)
-                and len(mesh.points) + mesh.degree * len(mesh.boundary[1]) <= most
-            ):
-                with suppress(InputError):
-                    return coated(mesh, geometry), Origin(is_coated=True)
-            anatomy, step, _ = halved(self.anatomy, edges)
-            if len(anatomy.mesh.points) <= most:
-                return anatomy, Origin(steps=[step])
-        if afresh and can_remesh(geometry) and not self._origin.is_coated and len(mesh.points) < most / 8:
-            with suppress(InputError):  # Gmsh's curved cells may fold.
-                anatomy, spots = remeshed(mesh, measures, geometry, self._origin.spots)
-                return anatomy, Origin(spots=spots)
-        anatomy, steps = refined(self.anatomy, measures, geometry, most)
-        return (anatomy, Origin(steps=steps)) if steps else None
-
-    def prolonged(self, coarse: "Stage", y: Array) -> Array:
-        """The same functions on this mesh as on the one that it was refined from."""
-        model, gathered = self.system.model, coarse.system.gather(y)
-        if not (self.anatomy and coarse.anatomy):
-            return self.system.scatter(None)
-        fields = np.transpose(on_whole_mesh(model, coarse.anatomy, gathered))
-        for prolongation in self._origin.steps:
-            fields = prolongation(fields)
-        return self.system.scatter(on_homes(model, self.anatomy, list(fields.T)))
-
-    def inherited(self, coarse: "Stage", state: State) -> State:
-        """A state of the coarser mesh, with each amount kept although the walls have moved a little."""
-        system, y = self.system, self.prolonged(coarse, state.y)
-        room = np.abs(y) * system.free
-        lacking = coarse.system.integrals(state.y) - system.integrals(y)
-        y += system.uniform(lacking / np.maximum(system.integrals(room), 1e-300)) * room
-        system.allow_negative(state.signed)
-        return replace(
-            state, y=system.constrained(y, state.t), rate=self.prolonged(coarse, state.rate), anchor=None
-        )
+    def projection(self, mode: Eigenmode) -> Callable[[Array], Array]:
+        """From a state to an eigenmode's real coefficients in y - ground, by the adjoint mode."""
+        system, units = self.system, np.diag(possible(mode.l, self.case.geometry.axisymmetric))
+        ground = system.interpolated(ground_field(mode.ball, mode.linear.z))
+        adjoints = (system.interpolated(mode.field(unit, adjoint=True)) for unit in units)
+        rows = np.array([system.weighted(adjoint) for adjoint in adjoints]) / system.area
+        return lambda y: system.total(rows @ (y - ground))
 
     @cached_property
-    def probes(self) -> "Probes":
-        from bsfem.fem.probing import Probes
-
-        points = np.array([point for _, point in self.case.output.probes])
-        probes = Probes(self.system, lambda _, mesh: interpolation(mesh, points))
-        mesh = self.anatomy and self.anatomy.mesh
-        width, points = self.comm.bcast(mesh and (np.ptp(mesh.points, axis=0).max(), mesh.in_section(points)))
-        gaps = np.linalg.norm(probes.places - points, axis=2).min(axis=0)
-        for (name, _), gap in zip(self.case.output.probes, gaps, strict=True):
-            if gap > width / 2:
-                log.warning(f"output.probes.{name}: it is far outside the cell, and takes the nearest point.")
-        return probes
-
-    @cached_property
-    def harmonics(self) -> "HarmonicProjection":
-        from bsfem.fem.projection import HarmonicProjection
-
-        return HarmonicProjection(self.system)
-
-    @cached_property
-    def mode(self) -> "ModeProjection":
-        from bsfem.fem.projection import ModeProjection
-
+    def mode(self) -> Callable[[Array], Array]:
         if (l := self.case.output.mode) is None:
             raise InputError("output.mode is missing: it names the degree to project on.")
         with located("output.mode"):
             linear = Linearisation(*ball_and_ground(self.case, self.comm))
-        return ModeProjection(self.system, Eigenmode(linear, l, next(iter(linear.roots(l)), 0j)))
+        return self.projection(Eigenmode(linear, l, next(iter(linear.roots(l)), 0j)))
+
+    def _warn_of_probes(self, gaps: Array, width: float) -> None:
+        for (name, _), gap in zip(self.case.output.probes, gaps, strict=True):
+            if gap > width / 2:
+                log.warning(f"output.probes.{name}: it is far outside the cell, and takes the nearest point.")

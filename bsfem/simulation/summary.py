@@ -14,7 +14,6 @@ from bsfem.arrays import Array
 from bsfem.files import csv_text
 from bsfem.geometry import mesher
 from bsfem.model.model import Model
-from bsfem.model.species import SURFACE
 from bsfem.parallel import on_root
 from bsfem.simulation.outcome import Outcome
 from bsfem.simulation.simulation import Simulation
@@ -91,7 +90,6 @@ def summary(simulation: Simulation, outcome: Outcome, first_integrals: list[floa
         result["units"] = dict(case.model.tables["units"])
     amounts = {"initial": first_integrals, "final": system.integrals(state.y), "removed": state.removed}
     mesh = on_root(simulation.comm, lambda: simulation.mesh.report() if simulation.mesh else {})
-    volume = system.domain.measure(system.domain.layout.cell)
     return result | {
         "conserved": [
             {"total": name, **{key: float(np.sum(law * np.array(value))) for key, value in amounts.items()}}
@@ -99,13 +97,14 @@ def summary(simulation: Simulation, outcome: Outcome, first_integrals: list[floa
         ],
         "accuracy": accuracy,
         "regions": regions,
-        "mesh": mesh | {"area": regions[SURFACE]["measure"], "volume": volume},
+        "mesh": mesh | {"area": system.area, "volume": system.volume},
         "solver": {
             "unknowns": system.count,
             "method": solvers.description,
             "setups": solvers.setups,
             "solves": solvers.solves,
             "iterations": solvers.iterations,
+            **simulation.course.stage.described(),
         },
         "linear": system.linear,
         "scheme": case.time.scheme,
@@ -131,13 +130,9 @@ def _amplitude_keys(name: str, l: int) -> list[str]:
 
 
 def _versions() -> dict[str, str | None]:
-    from petsc4py import PETSc
-
-    modules = {name: sys.modules[name].__version__ for name in ("dolfinx", "mpi4py", "numpy", "sympy")}
-    return {
-        "bsfem": __version__,
-        "python": platform.python_version(),
-        "petsc": "{}.{}.{}".format(*PETSc.Sys.getVersion()),
-        "gmsh": mesher.version(),
-        **modules,
-    }
+    """Of the libraries that are in use."""
+    names = [name for name in ("dolfinx", "mpi4py", "numpy", "sympy") if sys.modules.get(name)]
+    versions: dict[str, str | None] = {"bsfem": __version__, "python": platform.python_version()}
+    if petsc := sys.modules.get("petsc4py.PETSc"):
+        versions |= {"petsc": "{}.{}.{}".format(*petsc.Sys.getVersion()), "gmsh": mesher.version()}
+    return versions | {name: sys.modules[name].__version__ for name in names}

@@ -7,7 +7,7 @@ import numpy as np
 from bsfem.arrays import Array
 from bsfem.errors import ComputationError
 from bsfem.geometry.description import Geometry
-from bsfem.simulation.checking import Finding
+from bsfem.simulation.finding import Finding
 from bsfem.simulation.ledger import Ledger, most_waiting
 from bsfem.stepping.state import State
 

@@ -18,9 +18,11 @@ class System(Protocol):
     names: list[str]  # of the species
     size: int
     measures: Array  # of each species' own regions
+    diffusivities: Array  # the mean of each species, which is inf for a well-mixed one
     totals: Mapping[str, Array]  # the conserved ones, as weights on the species' integrals
     linear: bool  # F is linear in y, but for a source
     forced: bool  # F depends on t
+    conserves: bool  # Its steps keep the totals to the last digits with no help.
     mixing_rate: float  # about how fast transport crosses the cell
 
     def right_side(self, y: Array, t: float, source: Array | float = 0.0) -> Array:
@@ -34,6 +36,9 @@ class System(Protocol):
 
     def sizes(self, *states: Array) -> Array:
         """A typical value of each state (rows) and species (columns)."""
+
+    def magnitudes(self, y: Array) -> Array:
+        """A state that is about |y|, and that may be multiplied by a uniform one entry by entry."""
 
     def integrals(self, y: Array) -> Array:
         """∫ y for each species."""
@@ -75,6 +80,10 @@ class Solver(Protocol):
 
 
 class Solvers(Protocol):
+    setups: int
+    solves: int
+    iterations: int
+
     @property
     def system(self) -> System: ...
 
@@ -89,6 +98,12 @@ class Solvers(Protocol):
     @property
     def remedy(self) -> str:
         """What a user can try when a solve fails."""
+
+    @property
+    def description(self) -> str: ...
+
+    def rate(self, y: Array, t: float, guess: Array | None = None) -> Array:
+        """dy/dt. A guess saves work, and gives the rates of the fixed values, which are otherwise 0."""
 
     def release(self) -> None:
         """Free what closed solvers have left for later ones."""

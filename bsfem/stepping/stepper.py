@@ -39,7 +39,7 @@ class Stepper:
         self.solvers, self.system, self.scheme = solvers, solvers.system, scheme
         self.constant_jacobian = self.system.linear and not self.system.forced
         # With its exchange explicit, a split scheme does not conserve.
-        self.totals = Totals(self.system, {} if scheme.split else self.system.totals)
+        self.totals = Totals(self.system, {} if scheme.split or self.system.conserves else self.system.totals)
         self.steps_since_setup, self._weighed = 0, np.zeros(len(self.system.names))
         self._origin: Anchor = np.zeros(self.system.size), 0.0  # the Jacobian here is the linear terms
         self._held: dict[tuple[Fraction, bool], tuple[Solver, Anchor]] = {}

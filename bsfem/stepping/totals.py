@@ -25,7 +25,7 @@ class Totals:
         W conserves them, so they follow from b alone, and whatever leaks from b stays in x. The excess is
         spread like the state y. Spread like x, it would amplify a stiff species' own noise.
         """
-        system, sizes = self.system, np.abs(y)
+        system, sizes = self.system, self.system.magnitudes(y)
         factors = self._factors(system.integrals(sizes)) @ self.laws
 
         def balanced(solution: Array, right_side: Array) -> Array:
@@ -40,7 +40,7 @@ class Totals:
         Rounding explains a share of each amount that grows with the step's `stiffness`. Returns the amount
         of each species that was removed, and whether each total leaks more than that.
         """
-        sizes = np.abs(y) + np.abs(change)
+        sizes = self.system.magnitudes(y) + self.system.magnitudes(change)
         leaks, room = self.laws @ self.system.integrals(change), self.system.integrals(sizes)
         explained = np.abs(self.laws) @ (ROUNDING * (1 + stiffness) * room)
         factors = self._factors(room) @ np.nan_to_num(

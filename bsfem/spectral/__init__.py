@@ -1,0 +1,1 @@
+"""The ball in spherical harmonics and radial polynomials. It needs NumPy alone."""

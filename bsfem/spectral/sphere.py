@@ -1,0 +1,79 @@
+"""Between real harmonic coefficients and values on rings of points, in one product for each angle."""
+
+from functools import cache, cached_property, lru_cache
+
+import numpy as np
+
+from bsfem.analysis.harmonics import legendre_rows
+from bsfem.arrays import Array
+
+
+@cache
+def degrees(top: int) -> Array:
+    """The degree of each coefficient."""
+    return np.repeat(np.arange(top + 1), 2 * np.arange(top + 1) + 1)
+
+
+class Rings:
+    """A field is a row of coefficients, or an array by ring and longitude. The cost grows as top³."""
+
+    def __init__(self, top: int, colatitudes: Array, longitudes: int, weights: Array | None = None) -> None:
+        """Past π, the colatitudes go on round the sphere. With the rings' `weights`, it can project."""
+        self.top, self.colatitudes, self.shape = top, colatitudes, (len(colatitudes), longitudes)
+        self.longitudes = 2 * np.pi * np.arange(longitudes) / longitudes
+        self.weights = np.empty(0) if weights is None else weights / (weights.sum() * longitudes)
+        orders, l = np.arange(top + 1)[:, None], degrees(top)
+        self._legendre = np.zeros((top + 1, top + 1, len(colatitudes)))  # by order, degree and ring
+        for degree, rows in enumerate(legendre_rows(top, np.cos(colatitudes))):
+            self._legendre[: degree + 1, degree] = rows
+        self._legendre *= (np.where(colatitudes > np.pi, -1.0, 1.0) ** orders * np.where(orders, 2, 2**0.5))[
+            :, None
+        ]
+        angles = orders * self.longitudes
+        self._waves = np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(-1, longitudes)
+        m = np.arange(len(l)) - l * (l + 1)
+        self._places = np.abs(m), 1 * (m < 0), slice(None), l
+
+    @cached_property
+    def directions(self) -> Array:
+        """By axis, ring and longitude."""
+        across, along = np.sin(self.colatitudes)[:, None], np.cos(self.colatitudes)[:, None]
+        return np.array(
+            np.broadcast_arrays(across * np.cos(self.longitudes), across * np.sin(self.longitudes), along)
+        )
+
+    def values(self, fields: Array) -> Array:
+        count = self.top + 1
+        table = np.zeros((count, 2, len(fields), count))
+        table[self._places] = fields.T
+        waves = table.reshape(count, -1, count) @ self._legendre
+        return (waves.reshape(2 * count, -1).T @ self._waves).reshape(len(fields), *self.shape)
+
+    def coefficients(self, values: Array) -> Array:
+        count, (rings, longitudes) = self.top + 1, self.shape
+        waves = (self._waves @ values.reshape(-1, longitudes).T).reshape(count, -1, rings) * self.weights
+        table = waves @ self._legendre.swapaxes(1, 2)
+        return table.reshape(count, 2, len(values), count)[self._places].T
+
+    def mean(self, values: Array) -> float:
+        return float(self.weights @ np.broadcast_to(values, self.shape).sum(axis=1))
+
+
+@lru_cache(maxsize=8)
+def gauss_rings(top: int, band: int) -> Rings:
+    """They project a field of degree `band` on the degrees up to `top` with no aliasing."""
+    heights, weights = gauss((top + band) // 2 + 1)
+    return Rings(top, np.arccos(-heights), top + band + 1, weights)
+
+
+@lru_cache(maxsize=16)
+def gauss(count: int) -> tuple[Array, Array]:
+    """Gauss and Legendre's points and weights, by Newton's method on the recurrence."""
+    x = -np.cos(np.pi * (np.arange(count) + 0.75) / (count + 0.5))
+    for _ in range(5):
+        before, value = np.ones(count), x
+        for n in range(2, count + 1):
+            before, value = value, ((2 * n - 1) * x * value - (n - 1) * before) / n
+        slope = count * (before - x * value) / (1 - x**2)
+        x = x - value / slope
+    return x, 2 / ((1 - x**2) * slope**2)
