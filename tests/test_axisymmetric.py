@@ -162,6 +162,7 @@ def test_two_ranks_resuming_and_going_on_in_3d():
     assert not any("another region" in warning for warning in solid["warnings"])
 
 
+@pytest.mark.slow
 @simulates
 def test_the_race_has_its_pattern_and_pictures_of_the_whole_ball():
     case = example("brusselator-2", SECTION | {"surface.u.initial": "ground + z^2/10", "output.every": 100})

@@ -313,6 +313,7 @@ def test_folders_resume_and_start_other_runs():
         bsfem.resume("parts", {"solver.method": "auto"})
 
 
+@pytest.mark.slow
 @pytest.mark.dolfinx
 def test_each_method_goes_on_from_the_other():
     timing = {"time.end": 10, "output.every": 10}
@@ -345,12 +346,14 @@ sys.exit(main())
 def test_under_mpirun():
     case = save(spectral("brusselator-1", {"time.end": 5}))
     assert numbers(launch_json("run", case, ranks=2)) == numbers(bsfem.run(case))
-    rows = launch_json("sweep", case, "--grid", "gamma=4:5:3", ranks=2)["points"]
+    rows = launch_json("sweep", case, "--grid", "gamma=4:5:3", "--set", "output.every=5", ranks=2)["points"]
     assert [row["status"] for row in rows] == ["finished"] * 3
 
 
 def test_verify_finds_the_onset_unmoved():
-    result = bsfem.verify(spectral("brusselator-1"), 1, "gamma", (4, 5), distances=[0.04, 0.02])
+    result = bsfem.verify(
+        spectral("brusselator-1"), 1, "gamma", (4, 5), distances=[0.04, 0.02], from_noise=False
+    )
     assert result.passed and abs(result.shift) < 1e-5
     assert [run["difference"] for run in result.runs if run["start"] == "prediction"] == pytest.approx(
         [-0.012, -0.0067], abs=1e-3

@@ -24,7 +24,7 @@ from bsfem.fem.loads import Load, loads, stiffness
 from bsfem.fem.matrices import Product, block_matrix, from_rows
 from bsfem.fem.pointwise import Pointwise, Slope
 from bsfem.fem.unknowns import Unknowns
-from bsfem.model.conservation import named_totals
+from bsfem.model.conservation import conserved_totals, named_totals
 from bsfem.model.model import Model
 from bsfem.model.species import SURFACE
 from bsfem.model.symbols import TIME
@@ -41,6 +41,7 @@ class System(Unknowns):
     def __init__(self, model: Model, domain: Domain) -> None:
         super().__init__(model, domain)
         self.totals: Mapping[str, Array] = named_totals(model, domain.layout)
+        self.balances = conserved_totals(model, domain.layout, True)
         self.loads = list(loads(self))
         self.pointwise = Pointwise(self, self.loads)
         self.linear, self.forced = self.pointwise.linear, model.depends_on(TIME)

@@ -19,13 +19,17 @@ from bsfem.arrays import Array
 from bsfem.model.functions import TRUTHS, both, choice
 from bsfem.model.layout import PLAIN, Layout
 from bsfem.model.model import Model
+from bsfem.model.symbols import POSITION, TIME
 
 _MOST_BITS = 20_000
 
 
 @lru_cache(maxsize=32)
-def conserved_totals(model: Model, layout: Layout = PLAIN) -> Array:
-    """One row of weights, over the species, for each independent conserved total."""
+def conserved_totals(model: Model, layout: Layout = PLAIN, fed: bool = False) -> Array:
+    """One row of weights, over the species, for each independent conserved total.
+
+    With `fed`, a total may have sources too, if they do not depend on the species.
+    """
     count, generator = len(model.species), random.Random(0)
     free = [i for i, species in enumerate(model.species) if not species.of_kind("fixed")]
     laws = [[Fraction(i == j) for j in range(count)] for i in free]
@@ -36,7 +40,8 @@ def conserved_totals(model: Model, layout: Layout = PLAIN) -> Array:
         for piece in range(len(layout.pieces)):
             rates = [Fraction(0)] * count
             for i, term, place in terms:
-                rates[i] += point.value(term.expression) if piece in place else 0
+                if piece in place:
+                    rates[i] += point.change(term.expression) if fed else point.value(term.expression)
             laws = _cancelling(laws, rates)
         quiet = quiet + 1 if len(laws) == before else 0
     rows = [[float(weight / next(filter(None, law))) for weight in law] for law in laws]
@@ -83,6 +88,12 @@ class _Point:
         if node not in self.known:
             self.known[node] = self._compute(node)
         return self.known[node]
+
+    def change(self, node: sympy.Expr) -> Fraction:
+        """From another state, at the same position and time."""
+        data = {*self.model.parameter_symbols, *POSITION, TIME}
+        others = {symbol: sympy.Symbol(f"other {symbol}") for symbol in node.free_symbols - data}
+        return self.value(node) - self.value(node.xreplace(others))
 
     def _compute(self, node: sympy.Expr) -> Fraction:
         if node.is_Rational:

@@ -33,6 +33,7 @@ class System(Series):
         """Terms that are no polynomials get a grid for at least `least_band`."""
         super().__init__(model, radius, degree, radial, comm)
         self.totals: Mapping[str, Array] = named_totals(model)
+        self.balances = np.empty((0, len(self.names)))
         self.membrane, self.bulk = Membrane(model, radius, degree, least_band), Bulk(model)
         self.linear, self.forced = self.membrane.is_linear and self.bulk.is_linear, model.depends_on(TIME)
         self.mixing_rate = self.diffusivities[self.diffusivities < np.inf].max(initial=0) * (3 / radius) ** 2

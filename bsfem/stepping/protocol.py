@@ -20,6 +20,7 @@ class System(Protocol):
     measures: Array  # of each species' own regions
     diffusivities: Array  # the mean of each species, which is inf for a well-mixed one
     totals: Mapping[str, Array]  # the conserved ones, as weights on the species' integrals
+    balances: Array  # rows of such weights, also for totals with sources, that an inexact solve must keep
     linear: bool  # F is linear in y, but for a source
     forced: bool  # F depends on t
     conserves: bool  # Its steps keep the totals to the last digits with no help.

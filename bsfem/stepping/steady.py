@@ -7,7 +7,7 @@ import numpy as np
 from bsfem.arrays import Array
 from bsfem.errors import ComputationError, OutOfMemory
 from bsfem.stepping.protocol import Solvers, System
-from bsfem.stepping.totals import Totals
+from bsfem.stepping.totals import Totals, balancer
 
 
 def steady_states(solvers: Solvers, start: Array) -> Iterator[Array]:
@@ -36,7 +36,7 @@ def _iterate(solvers: Solvers, y: Array, shift: float, least: float) -> Array | 
             change = solve(_residual(system, totals.laws, y))
             if totals.names:
                 if not solve.is_exact:
-                    change = totals.balancer(y, shift)(change, 0 * change)
+                    change = balancer(system, totals.laws, y, shift)(change, 0 * change)
                 totals.correct(change, y, solve.fastest / shift)
             sizes, changes = system.sizes(y + change, change)
             progress = np.max(changes / np.maximum(sizes, 1e-9 * sizes.max() + 1e-300))

@@ -10,7 +10,7 @@ from bsfem.stepping.forcing import Forcing
 from bsfem.stepping.protocol import Anchor, Solver, Solvers
 from bsfem.stepping.schemes import Scheme
 from bsfem.stepping.state import State
-from bsfem.stepping.totals import Totals
+from bsfem.stepping.totals import Totals, balancer
 
 REACH = 64  # times the step: a solver for a size beyond that is unlikely to be wanted again
 REWEIGH = 100  # the factor by which a species may grow or fade before an iterative solver is made anew
@@ -84,8 +84,8 @@ class Stepper:
             )
             right = right if drift is None else right + sum(tableau.gamma[i]) * h * drift
             k[i] = solve(right)
-            if self.totals.names and not solve.is_exact:
-                balanced = balanced or self.totals.balancer(y, 1 / (h * tableau.gamma[0][0]))
+            if not solve.is_exact and len(system.balances) and not self.scheme.split:
+                balanced = balanced or balancer(system, system.balances, y, 1 / (h * tableau.gamma[0][0]))
                 k[i] = balanced(k[i], right)
         change = m @ k
         correction = self.totals.correct(change, y, h * solve.fastest) if self.totals.names else ()
