@@ -5,7 +5,7 @@ from analysis import OUT
 from bsfem.files import csv_text, make_folder, write_text
 
 # Each goes on until its pattern has settled.
-ENDS = {
+ENDS: dict[str, float] = {
     "brusselator-1": 200,
     "brusselator-2": 200,
     "brusselator-3": 400,

@@ -8,10 +8,8 @@ from benchmarks import OUT, PEERS, RACE, Result, in_turn, peer, run, timed
 from bsfem.files import make_folder
 from bsfem.plots.canvas import panels, save
 
-RANGES = {
-    20: 1.4728531786,
-    200: 2.2337131376,
-}  # by a series of degree 28, good to 1e-9; Dedalus agrees to 1e-6
+# By a series of degree 28, good to 1e-9; Dedalus agrees to 1e-6.
+RANGES = {20: 1.4728531786, 200: 2.2337131376}
 SYSTEM_PYTHON = "/usr/bin/python3"
 OURS = [(0.7, 1e-2), (0.55, 1e-3), (0.45, 1e-4), (0.35, 1e-5), (0.25, 1e-5)]  # size, tolerance
 THEIRS = [
@@ -22,14 +20,8 @@ THEIRS = [
     (16, 8, 0.25, "RK443"),
     (16, 8, 0.1, "RK443"),
 ]
-SERIES = [
-    (1e-1, 1e-2),
-    (1e-2, 3e-3),
-    (1e-3, 1e-4),
-    (1e-4, 1e-5),
-    (1e-5, 1e-6),
-    (1e-7, 1e-8),
-]  # in space, in time
+# The tolerances in space and in time.
+SERIES = [(1e-1, 1e-2), (1e-2, 1e-3), (1e-3, 1e-4), (1e-4, 1e-5), (1e-5, 1e-6), (1e-7, 1e-8)]
 
 
 def error(ranges: Sequence[float]) -> float:
@@ -63,7 +55,7 @@ def entrants() -> dict[str, tuple[Callable[[], Result], int]]:
     own: dict[str, tuple[Callable[[], Result], int]] = {
         "bsfem": (ours, 5),
         "bsfem, spectral": (partial(spectral, *SERIES[1]), 5),
-        "bsfem, spectral, to 1e-5": (partial(spectral, *SERIES[3]), 5),
+        "bsfem, spectral, to 1e-5": (partial(spectral, *SERIES[4]), 5),
     }
     if not PEERS.exists():
         return own
