@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from bsfem.plots.runs import figure, plot
     from bsfem.simulation.running import resume, run
     from bsfem.simulation.simulation import Simulation
+    from bsfem.steady.diagram import branches
+    from bsfem.steady.onset import bifurcations
+    from bsfem.steady.stability import rates
     from bsfem.storage.results import open_run
 
 __version__ = "0.1.0"
@@ -32,10 +35,13 @@ __all__ = [
     "Model",
     "Simulation",
     "analysis",
+    "bifurcations",
+    "branches",
     "figure",
     "load",
     "open_run",
     "plot",
+    "rates",
     "resume",
     "run",
     "sweep",
@@ -46,10 +52,13 @@ _HOMES = {
     "Case": "case.case",
     "Model": "model.model",
     "Simulation": "simulation.simulation",
+    "bifurcations": "steady.onset",
+    "branches": "steady.diagram",
     "figure": "plots.runs",
     "load": "case.loading",
     "open_run": "storage.results",
     "plot": "plots.runs",
+    "rates": "steady.stability",
     "resume": "simulation.running",
     "run": "simulation.running",
     "sweep": "compare.sweeping",

@@ -74,7 +74,7 @@ def test_cases_new_and_show():
         (["show", "bruselator-1"], "Did you mean 'brusselator-1'"),
         (["show", "cdc42", "--set", "d"], "KEY=VALUE"),
         (["show", "cdc42", "--set", "d=1,5"], "decimal comma"),
-        (["stability", "wave-pinning"], "ball-only"),
+        (["verify", "wave-pinning"], "ball-only"),
         (["onset", "cdc42", "--degree", "999", "--vary", "d", "--between", "1", "2"], "limit"),
         (["onset", "cdc42", "--degree", "1", "--vary", "d", "--between", "-1e1", "2"], "negative"),
         (["plot", "."], "holds no run"),

@@ -23,6 +23,7 @@ from bsfem.model.symbols import POSITION, TIME
 POWER = 6  # of a norm that sees a feature of a thousandth of the cell, but stays small beside a singular edge
 FIELD = 0.5  # the weight of errors in the field's norms, beside those in the numbers that a run reports
 EMPTY = 0.1  # of the peak: the least mean that an error in one region is relative to
+WIDEST_PHASE = 2.0  # radians of a wave from one node to the next; at π it is lost altogether
 AT_NODES = 1 / 3  # the error at a cell's nodes, as a share of the greatest between them
 
 
@@ -38,7 +39,7 @@ class Estimator:
     """For one model on one mesh. Each method gives groups of shares; a group's `total` is one estimate."""
 
     def __init__(self, model: Model, anatomy: Anatomy, geometry: Geometry, is_linear: bool) -> None:
-        self._is_linear = is_linear
+        self._is_linear, self._tolerance = is_linear, geometry.tolerance
         self.model, self.anatomy, self.residuals = model, anatomy, Residuals(model, anatomy)
         self.wall_error, self.walls = _wall_errors(anatomy, geometry)
         self._fixed = np.zeros((len(model.species), len(anatomy.mesh.points)), dtype=bool)
@@ -74,6 +75,27 @@ class Estimator:
                     result[i].append(self._of_defect(i, missed[0][i], error))
         for i, piece, shape in self._moving:
             result[i].append(self._of_moving_data(piece, shape.xreplace({TIME: exact(now.t)})))
+        return result
+
+    def of_mode(
+        self, coefficients: Array, sizes: Array, growths: Array, diffusivities: Array
+    ) -> dict[int, list[list[Share]]]:
+        """The same for a small change to a steady state, in the mean square. Only diffusion makes one smooth.
+
+        No mode that the mesh holds shows those that it cannot. So cells count as faults, too, if they are too
+        large for the shortest wave that a species' fastest self-promotion, in `growths`, could feed.
+        """
+        result: dict[int, list[list[Share]]] = {i: [] for i in range(len(sizes))}
+        for i in np.flatnonzero((diffusivities > 0) & (diffusivities < np.inf)).tolist():
+            patches, errors, coarseness = self._patches(i), [], []
+            measure = sum(patch.measures.sum() for patch in patches.values())
+            for piece, patch in patches.items():
+                values = coefficients[i, self.residuals.numbers[piece]] @ patch.surplus.T
+                errors.append(Share(piece, patch.norms(values / sizes[i], 2) / measure**0.5, 2))
+                spacings = patch.mesh.edge_lengths().mean(axis=1) / patch.mesh.degree
+                ratios = spacings * np.sqrt(growths[i] / diffusivities[i]) / WIDEST_PHASE
+                coarseness.append(Share(piece, self._tolerance * 2 * (ratios > 1) * ratios**2))
+            result[i] = [errors, coarseness]
         return result
 
     def _of_surplus(

@@ -17,6 +17,7 @@ from bsfem.analysis.normal_form import NormalForm
 from bsfem.analysis.reduction import Eigenmode, Field, Reduction, ground_field
 from bsfem.analysis.solving import balanced_solve, differences, tangent, trace
 from bsfem.arrays import Array
+from bsfem.case.case import Case
 from bsfem.case.loading import CaseLike, load
 from bsfem.errors import ComputationError, InputError, log
 
@@ -108,8 +109,17 @@ def onset(case: CaseLike, degree: int, vary: str, between: Sequence[float]) -> l
 
     It follows the branch of the ground state that the case picks, round any folds.
     """
+    points = located(load(case), degree, vary, between)
+    for point in points:
+        for message in (*point.warnings, *(f"no normal form, because {c}" for c in point.failed_hypotheses)):
+            log.warning(f"at {point.parameter} = {point.value:.7g}: {message}.")
+    return points
+
+
+def located(case: Case, degree: int, vary: str, between: Sequence[float]) -> list[Bifurcation]:
+    """As `onset`, but the points keep their warnings to themselves."""
     check_degree(degree, limits.HARMONIC_DEGREE)
-    family = Family(load(case), {vary: between})
+    family = Family(case, {vary: between})
     path = trace(family.residual, family.start, free=1, longest=1 / 40)
     for end in (path[0], path[-1]) if path[0] is not path[-1] or len(path) == 1 else ():
         if 1e-3 < end[-1] < 1 - 1e-3:
@@ -117,16 +127,7 @@ def onset(case: CaseLike, degree: int, vary: str, between: Sequence[float]) -> l
                 f"the ground state could not be followed past {vary} = {family.parameters(end)[0]:.6g}."
             )
     found = crossings(degree, path, family.residual, family.linearisation)
-    points = sorted(
-        (_describe(family, degree, crossing) for crossing in found), key=lambda point: point.value
-    )
-    for point in points:
-        for message in (
-            *point.warnings,
-            *(f"no normal form, because {cause}" for cause in point.failed_hypotheses),
-        ):
-            log.warning(f"at {point.parameter} = {point.value:.7g}: {message}.")
-    return points
+    return sorted((_describe(family, degree, crossing) for crossing in found), key=lambda point: point.value)
 
 
 def _describe(family: Family, l: int, crossing: Crossing) -> Bifurcation:
@@ -141,7 +142,7 @@ def _describe(family: Family, l: int, crossing: Crossing) -> Bifurcation:
     ):
         kind = "fold"
     else:
-        width = family.ranges[0][1] - family.ranges[0][0]
+        width = float(np.ptp(family.ranges[0].ends))
         slope = _sensitivity(problem, mode, family.indices[0], 1e-3 * max(abs(value), 1e-6 * width))
         kind = "hopf" if crossing.frequency else "pitchfork" if l % 2 else "transcritical"
     if kind in ("pitchfork", "transcritical") and l > 0:

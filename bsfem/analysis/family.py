@@ -1,6 +1,5 @@
 """Ground states as parameters vary, in scaled unknowns for continuation."""
 
-import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
@@ -10,9 +9,9 @@ from bsfem.analysis import uniform
 from bsfem.analysis.ball import Ball
 from bsfem.analysis.dispersion import Linearisation
 from bsfem.analysis.ground import GroundProblem
+from bsfem.analysis.ranges import Range
 from bsfem.arrays import Array
 from bsfem.case.case import Case
-from bsfem.errors import InputError
 
 
 class Family:
@@ -20,18 +19,12 @@ class Family:
 
     def __init__(self, case: Case, ranges: Mapping[str, Sequence[float]]) -> None:
         ball = Ball(case)
-        self.indices = [ball.parameter(name) for name in ranges]
-        self.names = [list(case.model.parameters)[i] for i in self.indices]
+        given = [Range.of(case.model, name, sorted(between)) for name, between in ranges.items()]
+        self.names, self.indices = [one.name for one in given], [ball.parameter(one.name) for one in given]
         self.ranges = [
-            _checked(name, between) for name, between in zip(self.names, ranges.values(), strict=True)
+            one.short_of([not ball.at([index], [end]).valid for end in one.ends])
+            for index, one in zip(self.indices, given, strict=True)
         ]
-        for index, bounds in zip(self.indices, self.ranges, strict=True):
-            # At an end such as D = 0 or R = 0 the problem is singular, so stop just short of it.
-            for end in (0, 1):
-                if not ball.at([index], [bounds[end]]).valid:
-                    bounds[end] += 1e-4 * (bounds[1 - end] - bounds[end])
-        # Over many decades, equal steps are equal ratios.
-        self.logarithmic = [low > 0 and high > 30 * low for low, high in self.ranges]
         own = [case.model.parameters[name] for name in self.names]
         # Which totals are conserved can depend on the parameters, so take them at a typical point.
         typical = case.set(dict(zip(self.names, self.values(np.full(len(own), 0.618)).tolist(), strict=True)))
@@ -44,7 +37,8 @@ class Family:
             case.set(dict(zip(self.names, self.values(np.full(len(own), place)).tolist(), strict=True)))
 
         # The ground state that the case picks, at its own values if they lie in the ranges.
-        nearest = np.clip(self.places(np.clip(own, *np.transpose(self.ranges))), 1e-3, 1 - 1e-3)
+        inside = [one.place(np.clip(value, *one.ends)) for one, value in zip(self.ranges, own, strict=True)]
+        nearest = np.clip(inside, 1e-3, 1 - 1e-3)
         for places in (nearest, *(np.full(len(own), place) for place in (0.5, 0.1, 0.9))):
             if states := self.problem(*places).states():
                 break
@@ -53,20 +47,7 @@ class Family:
         self.start = np.append(z / self.sizes, places)
 
     def values(self, places: Sequence[float] | Array) -> Array:
-        return np.array(
-            [
-                low * (high / low) ** place if ratio else low + place * (high - low)
-                for (low, high), ratio, place in zip(self.ranges, self.logarithmic, places, strict=True)
-            ]
-        )
-
-    def places(self, values: Sequence[float] | Array) -> Array:
-        return np.array(
-            [
-                math.log(value / low, high / low) if ratio else (value - low) / (high - low)
-                for (low, high), ratio, value in zip(self.ranges, self.logarithmic, values, strict=True)
-            ]
-        )
+        return np.array([one.value(place) for one, place in zip(self.ranges, places, strict=True)])
 
     def parameters(self, x: Array) -> Array:
         return self.values(x[-len(self.indices) :])
@@ -81,9 +62,3 @@ class Family:
     def linearisation(self, x: Array) -> Linearisation:
         problem, z = self.split(x)
         return Linearisation(problem.ball, z)
-
-
-def _checked(name: str, between: Sequence[float]) -> list[float]:
-    if len(between) != 2 or not all(map(math.isfinite, between)) or between[0] == between[1]:
-        raise InputError(f"the range of {name} must be two different finite numbers, but is {list(between)}.")
-    return sorted(map(float, between))

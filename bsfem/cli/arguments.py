@@ -6,7 +6,8 @@ from typing import Any
 
 from bsfem import __version__
 
-COLLECTIVE = ("run", "resume", "verify", "sweep", "doctor")  # the commands in which every rank takes part
+# The commands in which every rank takes part.
+COLLECTIVE = ("run", "resume", "stability", "onset", "branches", "verify", "sweep", "doctor")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -51,7 +52,6 @@ def parser() -> argparse.ArgumentParser:
         add(
             "--degree",
             type=int,
-            required=required,
             metavar="L",
             help="the spherical-harmonic degree" + defaults[0],
         )
@@ -72,26 +72,54 @@ def parser() -> argparse.ArgumentParser:
         "case set",
         "the run folder (default: results/CASE)",
     )
-    add("--from", dest="start", metavar="RUN", help="start from the last state of this run folder")
+    add(
+        "--from",
+        dest="start",
+        metavar="RUN",
+        help="start from this run folder's last state, or from a steady state's file",
+    )
     add("--overwrite", action="store_true", help="replace an earlier run in the folder; other files stay")
     command("resume", "go on with a run from its checkpoint", "results/short --set time.end=40", "folder set")
 
     add = command(
         "stability",
-        "find the ground state and its growth rates (ball only)",
+        "find a steady state and its growth rates",
         "brusselator-1 --set gamma=4.8",
         "case set",
+        "the folder for the rates and the modes (default: results/CASE-stability)",
     )
-    add("--max-degree", type=int, metavar="L", help="default: 12, or past the last degree that grows")
+    add(
+        "--max-degree",
+        type=int,
+        metavar="L",
+        help="on a ball; default: 12, or past the last degree that grows",
+    )
+    add("--count", type=int, metavar="N", help="how many of the rightmost rates (default: 10)")
+    add("--from", dest="start", metavar="RUN", help="take the steady state nearest this run's last state")
 
     add = command(
         "onset",
-        "find bifurcation points and their normal forms (ball only)",
+        "find bifurcation points, and on a ball their normal forms",
         "brusselator-3 --degree 3 --vary gamma --between 4 6",
         "case set",
     )
-    point_options(add, required=True)
+    point_options(add, True, (", on a ball", "", ""))
     add("--equations", choices=("text", "latex"), help="also print the amplitude equations")
+
+    add = command(
+        "branches",
+        "follow steady states as a parameter varies, and draw the bifurcation diagram",
+        "brusselator-2 --vary gamma --between 4.6 5 --degree 2",
+        "case set",
+        "the folder for the table, the states and the diagram (default: results/CASE-branches)",
+    )
+    add("--vary", required=True, metavar="NAME", help="the parameter")
+    add("--between", type=float, nargs=2, required=True, metavar=("START", "END"), help="its range")
+    add("--from", dest="start", metavar="RUN", help="begin at this run's last state, not at the ground state")
+    add("--degree", type=int, metavar="L", help="on a ball, switch only at bifurcations of this degree")
+    add("--at", type=float, nargs="+", action="extend", default=[], metavar="VALUE", help="add points here")
+    add("--depth", type=int, default=1, metavar="N", help="how many times over to switch (default: 1)")
+    add("--max-points", type=int, default=200, metavar="N", help="steps along each branch (default: 200)")
 
     add = command(
         "curves",

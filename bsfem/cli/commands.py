@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import bsfem
 from bsfem import limits
 from bsfem.cli import reports
-from bsfem.errors import InputError, excerpt
+from bsfem.errors import InputError, excerpt, log
 from bsfem.files import csv_text, make_folder, write_text
 
 if TYPE_CHECKING:
@@ -37,15 +37,48 @@ def resume(arguments: Namespace) -> Reply:
 
 
 def stability(arguments: Namespace) -> Reply:
-    data = bsfem.analysis.stability(_case(arguments), arguments.max_degree).to_dict()
-    return Reply(data, reports.stability(data))
+    from bsfem.analysis.scope import outside_theory
+
+    case, data, texts = _case(arguments), {}, []
+    reason = "this starts from a run." if arguments.start else outside_theory(case)
+    if reason and arguments.max_degree is not None:
+        raise InputError(
+            f"--max-degree is for the ground state of a ball's theory, but {reason} Use --count."
+        )
+    if not reason:
+        data = bsfem.analysis.stability(case, arguments.max_degree).to_dict()
+        texts.append(reports.stability(data))
+    if reason or arguments.count is not None or arguments.out:
+        out, count = _out(arguments, "-stability"), 10 if arguments.count is None else arguments.count
+        data = bsfem.rates(case, count, start=arguments.start, out=out) | {"folder": out} | data
+        texts.append(reports.rates(data))
+    return Reply(data, "\n\n".join(texts))
 
 
 def onset(arguments: Namespace) -> Reply:
-    found = bsfem.analysis.onset(_case(arguments), arguments.degree, arguments.vary, arguments.between)
-    points = [point.to_dict() for point in found]
+    from bsfem.analysis.scope import outside_theory
+
+    case, degree = _case(arguments), arguments.degree
+    if reason := outside_theory(case):
+        if degree is not None:
+            log.warning(f"--degree is ignored, and all points are given with no normal form: {reason}")
+        points, where = bsfem.bifurcations(case, arguments.vary, arguments.between), "The ground state"
+    elif degree is None:
+        raise InputError("on a ball, --degree is needed. `bsfem stability` shows which degrees grow.")
+    else:
+        found = bsfem.analysis.onset(case, degree, arguments.vary, arguments.between)
+        points, where = [point.to_dict() for point in found], f"Degree {degree}"
     text = "\n\n".join(reports.point(point, arguments.equations) for point in points)
-    return Reply({"points": points}, text or f"Degree {arguments.degree} has no bifurcation in this range.")
+    return Reply({"points": points}, text or f"{where} has no bifurcation in this range.")
+
+
+def branches(arguments: Namespace) -> Reply:
+    out = _out(arguments, "-branches")
+    options = {key: getattr(arguments, key) for key in ("start", "degree", "at", "depth", "max_points")}
+    data = bsfem.branches(_case(arguments), arguments.vary, arguments.between, out=out, **options) | {
+        "folder": out
+    }
+    return Reply(data, reports.branches(data))
 
 
 def curves(arguments: Namespace) -> Reply:

@@ -1,6 +1,7 @@
 """Results as text for people. Each function takes what `--json` prints."""
 
 from collections.abc import Mapping, Sequence
+from itertools import groupby, pairwise
 from typing import Any
 
 type Data = Mapping[str, Any]
@@ -99,10 +100,49 @@ def stability(data: Data) -> str:
     )
 
 
+def rates(data: Data) -> str:
+    rows = [{"mode": number, **rate} for number, rate in enumerate(data["rates"], 1)]
+    subject = "series" if "degree" in data["solver"] else "mesh"
+    lines = ["Steady state:", table([{"species": name, **row} for name, row in data["state"].items()])]
+    lines += [f"Conserved: {total}; its zero rate is left out" for total in data["conserved"]]
+    if count := len(data["rotations"]):
+        lines.append(f"Rotations that change the pattern: {count}; their zero rates are left out")
+    error = f"Error from the {subject}: about {data['accuracy']['space']:.1e} (relative)"
+    verdict = "Stable" if data["stable"] else f"Unstable: {data['unstable']} growing"
+    return "\n".join(
+        [*lines, table(rows), error, verdict, f"Wrote the modes and their picture in {data['folder']}"]
+    )
+
+
+def branches(data: Data) -> str:
+    name, parts = data["parameter"], []
+    for number, branch in enumerate(data["branches"]):
+        points = branch["points"]
+        steps = list(pairwise(points))
+        spans = []
+        for is_stable, run in groupby(steps, lambda pair: not (pair[0]["unstable"] or pair[1]["unstable"])):
+            values = [point["value"] for pair in run for point in pair]
+            spans += [f"from {min(values):.7g} to {max(values):.7g}"] if is_stable else []
+        symmetry = f", {branch['symmetry']}" if branch["symmetry"] else ""
+        head = f"Branch {number}{symmetry}: {len(points)} points; stable {' and '.join(spans) or 'nowhere'}"
+        keys = ("frequency", "multiplicity", "degree")
+        special = [
+            {"point": p["kind"], name: p["value"], **{key: p[key] for key in keys if p[key]}}
+            for p in branch["special"]
+        ]
+        parts.append(
+            "\n".join(
+                filter(None, [head, table(special), f"It ends because {'; and '.join(branch['ends'])}."])
+            )
+        )
+    return "\n\n".join([*parts, f"Wrote branches.csv, branches.png and the states in {data['folder']}"])
+
+
 def point(data: Data, equations: str | None = None) -> str:
-    numbers = {key: data[key] for key in ("C11", "frequency", "a", "b", "c") if data.get(key)}
+    numbers = {key: data[key] for key in ("C11", "frequency", "multiplicity", "a", "b", "c") if data.get(key)}
     lines = [
-        f"{data['parameter']} = {data['value']:.8g}: {data['kind']}, degree {data['l']}",
+        f"{data['parameter']} = {data['value']:.8g}: {data['kind']}"
+        + ("" if data["l"] is None else f", degree {data['l']}"),
         _assignments(numbers),
     ]
     if data["branches"]:

@@ -4,13 +4,10 @@ from bsfem.case.case import Case
 from bsfem.fem.domain import Domain
 from bsfem.fem.linear import Solvers
 from bsfem.fem.system import System
-from bsfem.geometry.anatomy import Anatomy
-from bsfem.parallel import Comm
 
 
-def discretise(case: Case, anatomy: Anatomy | None, comm: Comm) -> Solvers:
-    """Collective. Rank 0 passes the anatomy."""
-    domain = Domain(comm, anatomy)
+def discretise(case: Case, domain: Domain) -> Solvers:
+    """Collective."""
     model = domain.layout.sized(case.model, domain.measure)
     # A solve gives a step's change, not the state, so its error only has to stay below the step's own.
     return Solvers(

@@ -1,6 +1,7 @@
 """A cell's mesh spread over the ranks, with a submesh for each place that is asked for."""
 
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import basix
 import numpy as np
@@ -39,15 +40,25 @@ class Domain:
         self._pieces = _local_pieces(self._parent, pieces)
         self.count: int = self._parent.geometry.index_map().size_global  # of the nodes
         self._spaces: dict[Place, Space] = {}
+        self._meshes = {self.layout.cell: self._parent}
+        self._points = self._shared_points()
+
+    def moved(self, anatomy: Anatomy | None) -> Self:
+        """With the points of rank 0's anatomy, and all else the same. So a state of one fits the other."""
+        other = copy(self)
+        other.serial, other._spaces = anatomy, {}
+        other._points = other._shared_points()
+        return other
 
     def space(self, place: Place) -> Space:
+        if place not in self._meshes:
+            dimension = self.dimension - self.layout.is_membrane(place)
+            entities = np.flatnonzero(np.isin(self._pieces[dimension], list(place))).astype(np.int32)
+            self._meshes[place] = meshes.create_submesh(self._parent, dimension, entities)[0]
         if place not in self._spaces:
-            mesh = self._parent
-            if place != self.layout.cell:
-                dimension = self.dimension - self.layout.is_membrane(place)
-                entities = np.flatnonzero(np.isin(self._pieces[dimension], list(place))).astype(np.int32)
-                mesh = meshes.create_submesh(mesh, dimension, entities)[0]
-            self._spaces[place] = Space(self.comm, mesh, self.degree, self.revolved)
+            self._spaces[place] = Space(
+                self.comm, self._meshes[place], self.degree, self.revolved, self._points
+            )
         return self._spaces[place]
 
     def measure(self, place: Place) -> float:
@@ -58,6 +69,11 @@ class Domain:
 
     def region(self, name: str) -> Space:
         return self.space(self.layout.of(name))
+
+    def _shared_points(self) -> Array:
+        points = np.ascontiguousarray(self.serial.mesh.points) if self.serial else np.empty((self.count, 3))
+        self.comm.Bcast(points)
+        return points
 
 
 def _local_pieces(mesh: Any, pieces: Array) -> dict[int, Array]:

@@ -19,9 +19,9 @@ _NO_MEMORY = 55  # PETSC_ERR_MEM
 class Workshop:
     """Sets up solvers for one system, and keeps what later ones can use. All calls are collective."""
 
-    def __init__(self, system: System) -> None:
-        self.system = system
-        self._spares: list[Any] = []  # direct solvers that are done with, for their analysis of the pattern
+    def __init__(self, system: System, spares: list[Any] | None = None) -> None:
+        """`spares` are direct solvers that are done with, kept for their analysis of the pattern."""
+        self.system, self._spares = system, [] if spares is None else spares
 
     def direct(self, matrix: Any, tolerance: float, spares: int) -> Any:
         """It takes the matrix over, and leaves at most a number of spares."""

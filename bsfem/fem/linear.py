@@ -21,7 +21,7 @@ SWEEPS_FROM = 2000  # unknowns, in 3D; with fewer, Python's share of a sweep out
 ITERATIVE_FROM = 15_000  # unknowns, in 3D
 FLAT_RATIO = 40  # in 2D a factorisation stays cheap this many times as far
 HELD = 100_000  # unknowns, over all the factorisations that are kept
-ESTIMATED_UP_TO = 300_000  # unknowns for which a mere estimate may fall back on a factorisation
+FACTORISED_UP_TO = 300_000  # unknowns for which a factorisation is used without dire need
 PER_STEP = 2200  # unknowns, in 3D, by which a factorisation comes to cost one step more
 
 
@@ -90,7 +90,17 @@ class Solvers:
         """Solvers for two digits, whose work is not counted and whose failure changes nothing here."""
         other = copy(self)
         other.tolerance, other._needs = 1e-2, dict(self._needs)
-        other._strongest = max(self._strongest - (self._size > ESTIMATED_UP_TO), 0)
+        other._strongest = max(self._strongest - (self._size > FACTORISED_UP_TO), 0)
+        return other
+
+    def for_many_solves(self, method: str, spares: list[Any]) -> "Solvers":
+        """Solvers for ten digits, which a factorisation gives far sooner than a multigrid if it fits.
+
+        `spares` is shared between systems with one pattern of entries, as in `Workshop`.
+        """
+        fits = self._size <= FACTORISED_UP_TO
+        other = Solvers(self.system, "direct" if method == "auto" and fits else method, 1e-10)
+        other._workshop = Workshop(self.system, spares)
         return other
 
     def krylov(self, matrix: Any, shift: float) -> Any:
@@ -121,17 +131,22 @@ class Solvers:
             self._planner.store.release(0)
 
     def rate(self, y: Array, t: float, guess: Array | None = None) -> Array:
-        system, ksp, rate = self.system, self._mass_solver, np.zeros(len(y)) if guess is None else guess
-        residual = np.array(system.right_side(y, t, -rate)) * system.free
+        rate = np.zeros(len(y)) if guess is None else guess
+        return rate + self.over_mass(self.system.right_side(y, t, -rate), 1e-10 if guess is None else 1e-2)
+
+    def over_mass(self, right_side: Array, tolerance: float) -> Array:
+        """The solution of M x = right_side, which is 0 at the fixed values."""
+        system, ksp = self.system, self._mass_solver
+        residual = right_side * system.free
         # Each species is brought to size 1, so that all are solved for equally well.
         sizes = system.uniform(np.where((sizes := system.sizes(residual)[0]) > 0, sizes, 1.0))
         x, b = ksp.getOperators()[0].createVecs()
         b.array[:] = residual / sizes
-        ksp.setTolerances(rtol=1e-10 if guess is None else 1e-2, atol=1e-300)
+        ksp.setTolerances(rtol=tolerance, atol=1e-300)
         ksp.solve(b, x)
         if ksp.getConvergedReason() < 0:
             raise Diverged("the rate of change cannot be computed: is the state or the mesh degenerate?")
-        return rate + sizes * x.array_r
+        return sizes * x.array_r
 
     def _strength(self, shift: float) -> int:
         """A smaller shift makes a harder matrix."""

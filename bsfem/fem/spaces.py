@@ -89,8 +89,11 @@ class Lump(Nodes):
 class Space(Nodes):
     """Continuous Lagrange functions on one DOLFINx mesh or submesh."""
 
-    def __init__(self, comm: Comm, mesh: Any, degree: int, revolved: bool) -> None:
-        """On a `revolved` mesh, integrals are those over the body of revolution."""
+    def __init__(self, comm: Comm, mesh: Any, degree: int, revolved: bool, points: Array) -> None:
+        """On a `revolved` mesh, integrals are those over the body of revolution.
+
+        The nodes are at the serial mesh's `points`: spaces with other points may share the DOLFINx mesh.
+        """
         self._girth = 2 * np.pi * ufl.SpatialCoordinate(mesh)[0] if revolved else 1
         self.revolved, self._order = revolved, (3 if revolved else 2) * degree
         self.comm, self.mesh, self.degree, self.dimension = comm, mesh, degree, mesh.topology.dim
@@ -101,7 +104,8 @@ class Space(Nodes):
         # Cell by cell, the two maps list the same nodes in the same order.
         node_of_dof = np.empty(size + self.index_map.num_ghosts, dtype=np.int64)
         node_of_dof[dofmap.list] = geometry.dofmaps[0]
-        self.local_points = np.array(geometry.x[node_of_dof])  # with the ghosts
+        self._coordinates = points[geometry.input_global_indices]
+        self.local_points = self._coordinates[node_of_dof]  # with the ghosts
         nodes = np.asarray(geometry.input_global_indices)[node_of_dof[:size]]
         super().__init__(comm, nodes, self.local_points[:size], self._assemble(lambda u, v: u * v))
 
@@ -122,6 +126,15 @@ class Space(Nodes):
             direction.value = axis
             matrices.append(self._assemble(lambda u, v: u * ufl.dot(direction, ufl.grad(v))))
         return matrices
+
+    def divergence(self, field: Array) -> Array:
+        """∫ (∇·field) φ for each basis function φ, from a field's values by axis and node."""
+        values, result = self.mass.createVecs()
+        result.zeroEntries()
+        for matrix, component in zip(self.gradients, field, strict=False):
+            values.array[:] = component
+            matrix.multTransposeAdd(values, result, result)
+        return np.array(result.array_r)
 
     @cached_property
     def spacing(self) -> Array:
@@ -148,6 +161,7 @@ class Space(Nodes):
         return adopted(self.comm, interpolation_matrix(linear, self.functions), 1e-12)
 
     def _assemble(self, integrand: Callable[[Any, Any], Any]) -> Any:
+        self.mesh.geometry.x[:] = self._coordinates
         # Each form is integrated over its own mesh: under the parent's ds a surface gradient is wrong.
         dx = ufl.Measure("dx", domain=self.mesh, metadata={"quadrature_degree": self._order})
         form = (

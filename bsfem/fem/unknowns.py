@@ -49,6 +49,10 @@ class Unknowns:
     def uniform(self, levels: Array) -> Array:
         return np.repeat(levels, np.diff(self.starts))
 
+    def spread(self, factors: Array) -> Array:
+        """An array whose product with a state scales each species by its factor."""
+        return self.uniform(factors)
+
     def interpolated(self, field: Callable[[str, Array], Any]) -> Array:
         """The state of a function of a species' name and points. A well-mixed species gets its mean."""
         y = np.empty(self.size)

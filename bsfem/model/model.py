@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from types import MappingProxyType
 from typing import Self
 
@@ -73,7 +74,7 @@ class Model:
 
     @property
     def parameter_symbols(self) -> list[sympy.Symbol]:
-        return [sympy.Symbol(name) for name in self.parameters]
+        return list(_symbols(tuple(self.parameters)))
 
     def depends_on(self, *symbols: sympy.Symbol) -> bool:
         """Whether any equation uses one of the symbols."""
@@ -103,7 +104,7 @@ class Model:
 
     def value(self, expression: sympy.Expr) -> float:
         """The value of an expression in the parameters."""
-        return _finite(Program([expression], self.parameter_symbols)(*self.parameters.values())[0])
+        return _finite(_program(expression, tuple(self.parameters))(*self.parameters.values())[0])
 
     def sized(self, volume: sympy.Expr, area: sympy.Expr, measures: Mapping[str, sympy.Expr]) -> Self:
         """The model in a cell of known size: without `volume`, `area` and `integral`.
@@ -149,6 +150,11 @@ class Model:
             )
 
 
+@lru_cache(maxsize=32)
+def _symbols(names: tuple[str, ...]) -> tuple[sympy.Symbol, ...]:
+    return tuple(map(sympy.Symbol, names))
+
+
 def _labelled(reactions: Table | None) -> dict[str, object]:
     given = table(reactions, "reactions")
     with located("reactions"):
@@ -158,6 +164,12 @@ def _labelled(reactions: Table | None) -> dict[str, object]:
             if not (isinstance(label, str) and label.isprintable() and len(label) <= limits.NAME_LENGTH):
                 raise InputError(f"{excerpt(label)} cannot be a reaction's name.")
     return given
+
+
+@lru_cache(maxsize=1024)
+def _program(expression: sympy.Expr, names: tuple[str, ...]) -> Program:
+    """Kept, since a branch of steady states asks for the same constants at hundreds of parameter values."""
+    return Program([expression], _symbols(names))
 
 
 def _parameter_values(sources: Table) -> dict[str, float]:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 UNSEEN = 3  # at a singular edge, polynomials of one degree more show only two fifths of the error
 SLACK = 1.6  # times its target: an error that is left alone while others are mended
+NUDGE = 1e-5  # of a state: a change that is linear, and far above rounding
 SLIGHT = 1e-4  # of a species' rms: an initial defect that is not worth a solve
 
 
@@ -71,6 +72,31 @@ class Checker:
         return Finding(
             t, local, carried, undershoots, scales, tops, rising, promoting, wall, (groups, now.fields)
         )
+
+    def of_mode(self, state: State, mode: Array, sizes: Array) -> Finding:
+        """The error in the mean square of a small change to a steady state, beside its largest species."""
+        system, t, count = self.system, state.t, len(sizes)
+        scales = sizes * np.max(np.sqrt(self._products(mode, mode)) / sizes)
+        nudge, fading = NUDGE * np.min(sizes / scales), np.full(count, 1 / t)
+        snapshots = [
+            Snapshot(
+                t,
+                self._whole(y),
+                self._whole(self.solvers.rate(y, t)),
+                self._means(y),
+                system.pointwise.leasts,
+                fading,
+            )
+            for y in (state.y, state.y + nudge * mode)
+        ]
+        groups, fields, facts = {}, self._whole(mode), None
+        if self.anatomy:
+            (before, growths), (after, _) = map(self._estimator.residuals.surplus, snapshots)
+            groups = self._estimator.of_mode((after - before) / nudge, scales, growths, system.diffusivities)
+            local = [max(map(total, groups[i]), default=0.0) for i in range(count)]
+            facts = np.array(local), self._estimator.wall_error
+        (local, wall), none = system.comm.bcast(facts), np.zeros(count, dtype=bool)
+        return Finding(t, local, None, 0 * local, scales, scales, none, none, wall, (groups, fields))
 
     def wishes(self, finding: Finding, later: Array, target: float, stalled: bool) -> Array:
         """On rank 0, the measures of the cells that would bring the errors to the target.

@@ -1,22 +1,28 @@
-"""The last state of an earlier run, as the start of another. For rank 0."""
+"""The last state of an earlier run, or a stored steady state, as the start of a run. For rank 0."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
+from bsfem.analysis.scope import model_on_ball
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.case.decoding import read_tables
 from bsfem.errors import InputError, located, log
 from bsfem.geometry import curved
+from bsfem.geometry.anatomy import Anatomy
 from bsfem.geometry.description import Geometry
 from bsfem.geometry.locating import interpolation
 from bsfem.geometry.simplex import Mesh
 from bsfem.model.species import Species
 from bsfem.model.units import AMOUNT, read_unit
+from bsfem.parallel import Alone
 from bsfem.simulation.ledger import percent
+from bsfem.storage.checkpoint import read_checkpoint
 from bsfem.storage.folder import RunFolder
 
 SAME_SHAPE = 0.05  # of the width: how far a node may be from the earlier mesh
@@ -25,11 +31,37 @@ SAME_SHAPE = 0.05  # of the width: how far a node may be from the earlier mesh
 class Earlier:
     def __init__(self, folder: Path) -> None:
         with located("start.run"):
-            checkpoint = RunFolder(folder).latest()
+            checkpoint = read_checkpoint(folder) if folder.is_file() else RunFolder(folder).latest()
             if not (checkpoint and checkpoint.progress):
                 raise InputError(f"{folder} holds no state of a run.")
             self.case = Case.from_tables(read_tables(checkpoint.case.encode()))
-        self.anatomy, self._arrays = checkpoint.anatomy, checkpoint.arrays
+        self._checkpoint, self._arrays = checkpoint, checkpoint.arrays
+
+    @cached_property
+    def anatomy(self) -> Anatomy:
+        """A steady series is stored with no mesh, and gets its values on one here."""
+        if self._checkpoint.anatomy:
+            return self._checkpoint.anatomy
+        from bsfem.spectral.display import Display
+        from bsfem.spectral.series import Series
+
+        count, radial = self._arrays["series_y_0"].shape
+        radius, degree = self.case.geometry.lengths["radius"], math.isqrt(count) - 1
+        series = Series(model_on_ball(self.case), radius, degree, radial, Alone())
+        display = Display(series)
+        fields = display.values(series.restored(self._arrays, "y"))
+        self._arrays = self._arrays | {f"y_{i}": field for i, field in enumerate(fields)}
+        return display.anatomy
+
+    def compare(self, case: Case) -> None:
+        """Warn if it is a point of a branch, and the case has another value of the branch's parameter."""
+        for name in self._checkpoint.progress.get("steady", ()):
+            then, now = self.case.model.parameters[name], case.model.parameters.get(name)
+            if now is not None and not math.isclose(then, now, rel_tol=1e-6):
+                log.warning(
+                    f"start.run: that state is steady at {name} = {then:.8g}, but this case has {now:.8g}. "
+                    f"To start on the branch, add --set {name}={then:.8g}."
+                )
 
     def has_cell(self, geometry: Geometry) -> bool:
         """Whether it ran on the same built-in shapes and regions, with no other degree asked for."""

@@ -4,18 +4,13 @@ from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
-import sympy
 
-from bsfem.analysis.amounts import stated_totals, stated_value
-from bsfem.analysis.reduction import ground_field
-from bsfem.analysis.scope import outside_theory
+from bsfem.analysis.amounts import stated_totals
 from bsfem.arrays import Array
 from bsfem.errors import InputError, log
-from bsfem.model.model import Model
-from bsfem.model.symbols import GROUND, POSITION, PREVIOUS, TIME
-from bsfem.parallel import on_root
+from bsfem.model.symbols import GROUND, PREVIOUS
 from bsfem.simulation.earlier import Earlier
-from bsfem.simulation.ground import ball_and_ground, ground_on_mesh, well_mixed
+from bsfem.simulation.resting import at_start, ground_state
 from bsfem.simulation.stage import Fields, Initial, Stage, Start
 from bsfem.stepping.control import short_step
 from bsfem.stepping.floors import error_floors
@@ -30,11 +25,9 @@ def start_of(stage: Stage, initial: Initial | None, earlier: Earlier | None) -> 
     else:
         known, absent = _known_to(stage, earlier), np.zeros(system.size)
         untouched = [s.name for s in model.species if s.name in known and not s.initial.has(PREVIOUS)]
-        expressions = [
-            PREVIOUS if s.name in untouched else _at_start(model, s.initial) for s in model.species
-        ]
+        expressions = [PREVIOUS if s.name in untouched else at_start(model, s.initial) for s in model.species]
         previous = stage.previous(earlier, known) if known else absent
-        ground = _ground_state(stage) if any(data.has(GROUND) for data in expressions) else absent
+        ground = ground_state(stage) if any(data.has(GROUND) for data in expressions) else absent
         start = replace(stage.evaluated(expressions, ground, previous), untouched=untouched)
         if not stage.case.start:
             _compare_totals(system, start.y)
@@ -62,25 +55,11 @@ def first_state(stage: Stage, y: Array) -> State:
     )
 
 
-def _at_start(model: Model, data: sympy.Expr) -> sympy.Expr:
-    return model.numeric(data).xreplace({TIME: sympy.S.Zero})
-
-
-def _ground_state(stage: Stage) -> Array:
-    case, system = stage.case, stage.system
-    stated = [stated_value(species) for species in system.model.species]
-    # Only the discretisation's quadrature finds the amount of any initial data.
-    if outside_theory(case) or (system.totals and any(s is not None and s.has(*POSITION) for s in stated)):
-        known = [sympy.nan if s is None else _at_start(system.model, s) for s in stated]
-        levels = system.integrals(stage.evaluated(known, *np.zeros((2, system.size))).y) / system.measures
-        mixed = on_root(stage.comm, lambda: well_mixed(system.model, stage.anatomy, system, levels))
-        return ground_on_mesh(stage.solvers, system.model, mixed)
-    return system.interpolated(ground_field(*ball_and_ground(case, system.comm)))
-
-
 def _known_to(stage: Stage, earlier: Earlier | None) -> list[str]:
     """The species of the earlier run."""
     case, system, species = stage.case, stage.system, stage.system.model.species
+    if earlier:
+        earlier.compare(case)
     known: list[str] = system.comm.bcast(earlier.case.model.names if earlier else [])
     for one in (one for one in species if one.initial.has(PREVIOUS) and one.name not in known):
         cause = (

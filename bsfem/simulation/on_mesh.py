@@ -13,6 +13,8 @@ from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.errors import InputError, log
 from bsfem.fem.discretisation import discretise
+from bsfem.fem.domain import Domain
+from bsfem.fem.linear import Solvers
 from bsfem.fem.measures import Measures
 from bsfem.fem.probing import Probes
 from bsfem.fem.projection import HarmonicProjection
@@ -47,10 +49,12 @@ class Origin:
 
 class MeshStage(Stage):
     system: System
+    solvers: Solvers
 
-    def __init__(self, case: Case, anatomy: Anatomy | None, comm: Comm, origin: Origin | None = None) -> None:
-        """Rank 0 passes the anatomy, and its origin."""
-        self._origin, solvers = origin or Origin(), discretise(case, anatomy, comm)
+    def __init__(self, case: Case, domain: Domain, origin: Origin | None = None) -> None:
+        """Rank 0 passes the origin."""
+        comm, anatomy = domain.comm, domain.serial
+        self._origin, solvers = origin or Origin(), discretise(case, domain)
         self.system, self.nested = solvers.system, comm.bcast(bool(self._origin.steps))
         self.measures, self._checker = Measures(self.system), Checker(case, solvers)
         self._flows = {species.name for species in case.model.species if species.velocity}
@@ -71,7 +75,7 @@ class MeshStage(Stage):
 
     @classmethod
     def opened(cls, case: Case, comm: Comm, anatomy: Anatomy | None, checkpoint: Checkpoint | None) -> Self:
-        return cls(case, anatomy, comm)
+        return cls(case, Domain(comm, anatomy))
 
     @property
     def anatomy(self) -> Anatomy | None:
@@ -96,6 +100,9 @@ class MeshStage(Stage):
     def check(self, state: State, peaks: Array, deep: bool, defect: Array | None) -> Finding:
         return self._checker(state, peaks, deep, defect)
 
+    def check_mode(self, state: State, mode: Array, sizes: Array, level: float) -> Finding:
+        return self._checker.of_mode(state, mode, sizes)
+
     def finer(self, faults: Faults, target: float, afresh: bool, stalled: bool) -> Self | None:
         afresh = afresh and not self.nested
         found = on_root(self.comm, lambda: self._finer(faults, target, afresh, stalled), share=False)
@@ -103,7 +110,7 @@ class MeshStage(Stage):
             return None
         self.stepper.close()
         self.solvers.release()
-        return type(self)(self.case, found and found[0], self.comm, found[1] if found else Origin())
+        return type(self)(self.case, Domain(self.comm, found and found[0]), found[1] if found else Origin())
 
     def _finer(
         self, faults: Faults, target: float, afresh: bool, stalled: bool

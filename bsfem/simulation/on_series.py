@@ -151,6 +151,11 @@ class SeriesStage(Stage):
         doubt = max(self._truncation.doubt, defect.doubt if defect else 0.0)
         return Finding(t, errors, None, 0 * errors, scales, tops, rising, promoting, doubt, tails)
 
+    def check_mode(self, state: State, mode: Array, sizes: Array, level: float) -> Finding:
+        tails, ones = self._truncation.of_mode(state.y, mode, sizes, level), np.ones(len(sizes))
+        errors = tails.angular + tails.radial + bool(tails.outgrown)
+        return Finding(state.t, errors, None, 0 * ones, ones, ones, ones < 0, ones < 0, 0.0, tails)
+
     def finer(self, faults: Faults, target: float, afresh: bool, stalled: bool) -> Self | None:
         """Errors fall about exponentially with each length."""
         system, lengths = self.system, np.array([self.system.degree, self.system.radial])

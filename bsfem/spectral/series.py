@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bsfem.analysis.harmonics import real_harmonics
+from bsfem.analysis.harmonics import real_harmonics, rows_of
 from bsfem.analysis.radial import galerkin_matrices, profile
 from bsfem.arrays import Array
 from bsfem.model.model import Model
@@ -53,6 +53,7 @@ class Series:
         self._ends = self.ends[:, self.l]
         sizes = [len(self.l) * radial] * self.b + [len(self.l)] * len(model.surface)
         self.starts, self.size = np.cumsum([0, *sizes[:-1]]), sum(sizes)
+        self._counts = np.array(sizes)
         self.spans = [slice(start, start + size) for start, size in zip(self.starts, sizes, strict=True)]
         self.count = int(self.present[:, self.l].sum()) + sum(sizes[self.b :])
 
@@ -86,14 +87,26 @@ class Series:
     def integrals(self, y: Array) -> Array:
         return y[self.starts] * self.measures
 
+    def spread(self, factors: Array) -> Array:
+        return np.repeat(factors, self._counts)
+
     def weighted(self, y: Array) -> Array:
-        return y * np.repeat(self.measures, np.diff([*self.starts, self.size]))
+        return y * self.spread(self.measures)
 
     def total(self, local: Any) -> Array:
         return np.asarray(local, dtype=float)
 
     def largest(self, local: Any) -> Array:
         return np.max(self.comm.allgather(np.asarray(local, dtype=float)), axis=0)
+
+    def mixed(self, y: Array, matrices: Sequence[Array]) -> Array:
+        """With the harmonics of each degree mixed by that degree's matrix."""
+        result = np.empty(self.size)
+        (bulk, surface), (new_bulk, new_surface) = self.parts(y), self.parts(result)
+        for l, matrix in enumerate(matrices):
+            rows = rows_of(l)
+            new_bulk[:, rows], new_surface[:, rows] = matrix @ bulk[:, rows], surface[:, rows] @ matrix.T
+        return result
 
     def polynomials(self, y: Array) -> list[Array]:
         """Each species by harmonic and radial polynomial, in which a longer series only adds terms."""

@@ -9,6 +9,7 @@ stands alone. What J varies is taken by a few corrections, or by GMRES. The solu
 keeps the totals however rough z is.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,14 @@ class Local:
         self._feedback = (closed @ diffusion.responses)[:, :, self._rows][system.l]
         self._sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)[self._columns, None]
         self._corrections: int | None = None if slopes else 0
+        self._inverse: Callable[[Array], Array] | None = None
+
+    def factorise(self) -> None:
+        """In place of GMRES, if the factors are small enough."""
+        from bsfem.spectral.factors import factorised
+
+        if self._slopes:
+            self._inverse = factorised(self._rings, self._slopes, self._feedback[:, self._columns])
 
     def settle(self, z: Array) -> None:
         """Take a fixed number of corrections, if a few will do: that is the exact solve for another W."""
@@ -96,9 +105,7 @@ class Local:
         self.count = 1 + (rounds or 0)
         if rounds is None:
             z, rounds = plain.copy(), 1
-            right = (plain[self._columns] / self._sizes).ravel()
-            found, self.count = gmres(self._reduced, right, self.maker.tolerance, MOST_ITERATIONS)
-            z[self._columns] = found.reshape(len(self._columns), -1) * self._sizes
+            z[self._columns] = (self._inverse or self._iterated)(plain[self._columns])
         for _ in range(rounds):
             varying = self._varying(z[self._columns])
             z = plain + _times(self._feedback, varying)
@@ -109,6 +116,11 @@ class Local:
 
     def close(self) -> None:
         pass
+
+    def _iterated(self, plain: Array) -> Array:
+        right = (plain / self._sizes).ravel()
+        found, self.count = gmres(self._reduced, right, self.maker.tolerance, MOST_ITERATIONS)
+        return found.reshape(len(self._columns), -1) * self._sizes
 
     def _varying(self, z: Array) -> Array:
         fields, terms = self._rings.values(z), np.zeros((len(self._rows), *self._rings.shape))
@@ -127,8 +139,8 @@ class Solvers:
     capacity, price, description = 10, 2, "spectral"
     remedy = "a smaller time.max_step, or finite elements"
 
-    def __init__(self, system: System, tolerance: float) -> None:
-        self.system, self.tolerance = system, tolerance
+    def __init__(self, system: System, tolerance: float, factorises: bool = False) -> None:
+        self.system, self.tolerance, self._factorises = system, tolerance, factorises
         self.setups = self.solves = self.iterations = 0
 
     def implicit(
@@ -154,6 +166,8 @@ class Solvers:
         local = Local(self, Diffusion(system, shift, reactions), varying, jacobian, sizes)
         if roughly:
             local.settle(system.traces(y))
+        elif self._factorises:
+            local.factorise()
         columns = {
             j: system.loaded(system.membrane.projected([slopes.get((i, n + j), 0.0) for i in range(n)]))
             + system.uniform(np.pad(by_means[:, j], (0, n - system.b)))

@@ -55,6 +55,26 @@ class Rings:
         table = waves @ self._legendre.swapaxes(1, 2)
         return table.reshape(count, 2, len(values), count)[self._places].T
 
+    def couplings(self, factors: Array) -> Array:
+        """How fields on the grid link two waves in the longitude; by the two waves, field and ring."""
+        linked = (self._waves[:, None, None] * factors) @ self._waves.T
+        return linked.transpose(0, 3, 1, 2) * self.weights
+
+    @property
+    def waves(self) -> Array:
+        """The number of each harmonic's wave."""
+        return 2 * self._places[0] + self._places[1]
+
+    def products(self, couplings: Array, harmonics: Array) -> Array:
+        """By field, the matrix that multiplies by it, for some of the harmonics."""
+        waves, profiles = self.waves[harmonics], self._legendre[self._places[0], self._places[3]][harmonics]
+        result = np.empty((couplings.shape[2], len(harmonics), len(harmonics)))
+        for wave in np.unique(waves):
+            result[:, waves == wave] = profiles[waves == wave] @ np.moveaxis(
+                couplings[wave, waves] * profiles[:, None], 0, -1
+            )
+        return result
+
     def mean(self, values: Array) -> float:
         return float(self.weights @ np.broadcast_to(values, self.shape).sum(axis=1))
 

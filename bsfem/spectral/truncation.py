@@ -76,15 +76,8 @@ class Truncation:
 
     def outgrown(self, jacobian: Array, reactions: Array, duration: float) -> int:
         """No tail shows a pattern whose degrees are absent, so this asks the mean state's growth rates."""
-        half, rates = self.system.degree // 2, dict[int, float]()
-        l, bound = half + 1, np.abs(jacobian)
-        np.fill_diagonal(bound, jacobian.diagonal())
-        while l <= HIGHEST_WATCHED:
-            rates[l] = self._growth(l, jacobian, reactions)
-            # This bounds the growth of every higher degree, if the bulk has none of its own.
-            if rates[l] < 0 and np.linalg.eigvals(bound - np.diag(self._transport(l))).real.max() < 0:
-                break
-            l = l * 6 // 5 + 1
+        half = self.system.degree // 2
+        rates = self.growths_from(half + 1, jacobian, reactions)
         fastest = max(rates, key=rates.__getitem__)
         if rates[fastest] * duration < 1:
             return 0
@@ -92,6 +85,38 @@ class Truncation:
         return (
             min(l for l in rates if LEAD * rates[l] > rates[fastest]) if rates[fastest] > LEAD * lower else 0
         )
+
+    def growths_from(self, l: int, jacobian: Array, reactions: Array, level: float = 0.0) -> dict[int, float]:
+        """The mean state's growth rates for some degrees from l, until all higher ones stay below a level."""
+        rates, bound = dict[int, float](), np.abs(jacobian)
+        np.fill_diagonal(bound, jacobian.diagonal())
+        while l <= HIGHEST_WATCHED:
+            rates[l] = self._growth(l, jacobian, reactions)
+            # This bounds the growth of every higher degree, if the bulk has none of its own.
+            if rates[l] < level and np.linalg.eigvals(bound - np.diag(self._transport(l))).real.max() < 0:
+                break
+            l = l * 6 // 5 + 1
+        return rates
+
+    def of_mode(self, y: Array, mode: Array, sizes: Array, level: float) -> Tails:
+        """The relative errors in a mode's rate, which go as the squares of its last terms.
+
+        A species that does not diffuse has modes of every degree with one rate, and asks for no longer
+        series.
+        """
+        system, fields = self.system, self.system.polynomials(mode)
+        weights = (system.diffusivities > 0) / (sizes * np.max(system.sizes(mode)[0] / sizes)) ** 2
+        angular = np.array([np.sum(field[system.l > system.degree - 2] ** 2) for field in fields])
+        radial = np.array([np.sum(field[:, 1:][:, -1:] ** 2) for field in fields])
+        jacobian, reactions = (
+            system.mean_jacobian(system.slopes(y, 0.0)),
+            system.bulk(y[system.starts], 0.0)[0],
+        )
+        rates = self.growths_from(system.degree + 1, jacobian, reactions, level)
+        missed = [l for l, rate in rates.items() if rate > level]
+        is_endless = max(rates) in missed and level < 0
+        outgrown = max(missed) // 2 + 2 if missed and not is_endless else 0
+        return Tails(system.degree * weights * angular, system.radial**3 * weights * radial, outgrown)
 
     def _transport(self, l: int) -> Array:
         system = self.system

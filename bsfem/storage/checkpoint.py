@@ -24,32 +24,32 @@ class Damaged(InputError):
 class Checkpoint:
     """The case as TOML, and the mesh with its regions. Before the initial state, the rest is empty.
 
-    Fields are in the order of the mesh's points, so any number of ranks can read them.
+    Fields are in the order of the mesh's points, so any number of ranks can read them. A steady state has
+    only its fields; and no mesh, if it is a series.
     """
 
     case: str
-    anatomy: Anatomy
+    anatomy: Anatomy | None
     progress: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, Array] = field(default_factory=dict)
 
     def write(self, stream: BinaryIO) -> None:
-        mesh, layout = self.anatomy.mesh, [asdict(piece) for piece in self.anatomy.layout.pieces]
-        header = {"version": VERSION, "case": self.case, "dimension": mesh.dimension, "degree": mesh.degree}
-        text = np.frombuffer(
-            json.dumps(
-                header | {"revolved": mesh.revolved, "layout": layout, "progress": self.progress}
-            ).encode(),
-            dtype=np.uint8,
-        )
-        np.savez(
-            stream,
-            allow_pickle=False,
-            header=text,
-            points=mesh.points,
-            cells=mesh.cells.astype(np.int32),
-            pieces=self.anatomy.pieces,
-            **self.arrays,
-        )
+        header, arrays = {"version": VERSION, "case": self.case, "progress": self.progress}, self.arrays
+        if self.anatomy:
+            mesh, layout = self.anatomy.mesh, [asdict(piece) for piece in self.anatomy.layout.pieces]
+            header |= {
+                "dimension": mesh.dimension,
+                "degree": mesh.degree,
+                "revolved": mesh.revolved,
+                "layout": layout,
+            }
+            arrays = arrays | {
+                "points": mesh.points,
+                "cells": mesh.cells.astype(np.int32),
+                "pieces": self.anatomy.pieces,
+            }
+        text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+        np.savez(stream, allow_pickle=False, header=text, **arrays)
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
@@ -60,6 +60,8 @@ def read_checkpoint(path: Path) -> Checkpoint:
             arrays = dict(archive)
         header = json.loads(arrays.pop("header").tobytes())
         check_version(header["version"], VERSION, path)
+        if "steady" in header["progress"] and "series_y_0" in arrays:
+            return Checkpoint(header["case"], None, header["progress"], arrays)
         kind = header["dimension"], header["degree"], header.get("revolved", False)
         mesh = Mesh(arrays.pop("points"), arrays.pop("cells").astype(np.int64), *kind)
         if header["version"] == 1:
@@ -67,7 +69,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
         else:
             pieces = (Piece(tuple(piece["sides"]), tuple(piece["membranes"])) for piece in header["layout"])
             anatomy = Anatomy(mesh, Layout(tuple(pieces)), arrays.pop("pieces"))
-        if header["progress"]:
+        if header["progress"] and "steady" not in header["progress"]:
             fields = {f"{name}_{i}" for name in ("y", "rate") for i in range(len(arrays["floors"]))}
             if not {"times", "history", "history_times", *fields} <= arrays.keys():
                 raise ValueError("arrays are missing")

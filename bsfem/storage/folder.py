@@ -176,7 +176,7 @@ class RunFolder:
             self._regions = list(dict.fromkeys([BULK, SURFACE, *regions_of(summary)]))
             return True
         with suppress(InputError):
-            if checkpoint := RunFolder(self.path).latest():
+            if (checkpoint := RunFolder(self.path).latest()) and checkpoint.anatomy:
                 self._regions = checkpoint.anatomy.layout.regions
                 return True
         return False

@@ -1,0 +1,56 @@
+"""LU factors of the membrane's system, for the many exact solves of eigenvalues and of Newton's method.
+
+A symmetric state links only some orders of the harmonics with each other, so the matrix falls into blocks.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.sparse.csgraph import connected_components
+
+from bsfem.arrays import Array
+from bsfem.spectral.sphere import Rings
+
+LARGEST = 3500  # unknowns of a block; with more, a few hundred runs of GMRES take less time
+PACKED = 120  # unknowns up to which small blocks are put together, to spare calls
+UNLINKED = 1e-11  # of a slope
+
+
+def factorised(
+    rings: Rings, slopes: Sequence[tuple[int, int, Any]], feedback: Array
+) -> Callable[[Array], Array] | None:
+    """The inverse of  z - feedback @ (slopes × z),  for fields z by species and harmonic; None if too large.
+
+    A slope is a term's number, a species' and a field on the grid. `feedback` is by harmonic, species and
+    term.
+    """
+    couplings, count = rings.couplings(np.array([slope for *_, slope in slopes])), feedback.shape[1]
+    strengths = np.abs(couplings).max(axis=3)
+    is_linked = (strengths > UNLINKED * strengths.max(axis=(0, 1))).any(axis=2)
+    labels = connected_components(is_linked, directed=False)[1][rings.waves]
+    blocks = [np.empty(0, dtype=int)]
+    for harmonics in (np.flatnonzero(labels == label) for label in np.unique(labels)):
+        if len(blocks[-1]) and count * (len(blocks[-1]) + len(harmonics)) > PACKED:
+            blocks.append(harmonics)
+        else:
+            blocks[-1] = np.append(blocks[-1], harmonics)
+    if count * max(map(len, blocks)) > LARGEST:
+        return None
+    factors = []
+    for harmonics in blocks:
+        size = len(harmonics)
+        matrix = np.eye(count * size).reshape(count, size, count, size)
+        for (term, species, _), product in zip(slopes, rings.products(couplings, harmonics), strict=True):
+            matrix[:, :, species] -= feedback[harmonics, :, term].T[..., None] * product
+        factors.append(dgetrf(matrix.reshape(count * size, -1).T, overwrite_a=True)[:2])
+
+    def solve(right: Array) -> Array:
+        result = np.empty(right.shape)
+        for harmonics, factor in zip(blocks, factors, strict=True):
+            found = dgetrs(*factor, right[:, harmonics].ravel(), trans=1)[0]
+            result[:, harmonics] = found.reshape(count, -1)
+        return result
+
+    return solve
