@@ -6,9 +6,9 @@ import numpy as np
 
 from analysis import CASES, OUT
 from bsfem.analysis import NormalForm, curves, onset, stability
-from bsfem.analysis.branches import branches
-from bsfem.analysis.harmonics import real_harmonics, rows_of
-from bsfem.analysis.symmetry import symmetries
+from bsfem.analysis.forms.branches import branches
+from bsfem.analysis.sphere.harmonics import real_harmonics, rows_of
+from bsfem.analysis.sphere.symmetry import symmetries
 from bsfem.files import csv_text, make_folder, write_text
 from bsfem.geometry.solids import shape_mesh
 from bsfem.plots.canvas import colour_bar, panels, save

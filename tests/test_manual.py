@@ -43,7 +43,9 @@ def test_links_lead_somewhere():
 def test_imports_run_in_the_order_of_the_architecture_page():
     page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").partition("## Rules")[0]
     order = re.findall(r"`(\w+)`", "".join(re.findall(r"(?m)^\| (`.*?) \|", page)))
-    for file in (ROOT / "bsfem").glob("*/*.py"):
-        source = re.sub(r"if TYPE_CHECKING:\n(    .*\n)+", "", file.read_text(encoding="utf-8"))
-        for imported in re.findall(r"from bsfem\.(\w+)", source):
-            assert order.index(imported) <= order.index(file.parent.name), (file.name, imported)
+    for file in (ROOT / "bsfem").glob("*/**/*.py"):
+        for imported in re.findall(r"from bsfem\.(\w+)", file.read_text(encoding="utf-8")):
+            assert order.index(imported) <= order.index(file.relative_to(ROOT).parts[1]), (
+                file.name,
+                imported,
+            )

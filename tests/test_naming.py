@@ -11,8 +11,8 @@ from programs import launch
 from scipy.spatial.transform import Rotation
 
 from bsfem.analysis import name_pattern
-from bsfem.analysis.harmonics import real_harmonics, rows_of, sphere_rule
-from bsfem.analysis.symmetry import symmetries
+from bsfem.analysis.sphere.harmonics import real_harmonics, rows_of, sphere_rule
+from bsfem.analysis.sphere.symmetry import symmetries
 from bsfem.simulation.dynamics import classify
 
 POINTS, WEIGHTS = sphere_rule(24)

@@ -10,9 +10,9 @@ from scipy.special import sph_harm_y
 
 import bsfem
 from bsfem.analysis import NormalForm, onset
-from bsfem.analysis.branches import branches
-from bsfem.analysis.harmonics import sphere_rule, to_amplitudes
-from bsfem.analysis.symmetry import symmetries
+from bsfem.analysis.forms.branches import branches
+from bsfem.analysis.sphere.harmonics import sphere_rule, to_amplitudes
+from bsfem.analysis.sphere.symmetry import symmetries
 
 
 def random_form(l, seed=0):

@@ -4,8 +4,8 @@ import pytest
 from scipy.special import spherical_in
 
 import bsfem
-from bsfem.analysis.ball import Ball
-from bsfem.analysis.radial import bessel_ratio, profile
+from bsfem.analysis.ground.ball import Ball
+from bsfem.analysis.ground.radial import bessel_ratio, profile
 
 
 def log_derivative(l, z):

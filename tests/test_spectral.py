@@ -15,8 +15,8 @@ from scipy.special import sph_harm_y, spherical_jn
 
 import bsfem
 from bsfem import InputError
-from bsfem.analysis.harmonics import real_harmonics, rotation, rotation_in_space, rows_of
-from bsfem.analysis.reduction import Eigenmode
+from bsfem.analysis.linear.eigenmode import Eigenmode
+from bsfem.analysis.sphere.harmonics import real_harmonics, rotation, rotation_in_space, rows_of
 from bsfem.spectral.sphere import gauss_rings
 
 RACE = ROOT / "benchmarks/race.toml"

@@ -9,7 +9,7 @@ from scipy.special import spherical_jn
 import bsfem
 from bsfem import ComputationError, InputError, Model
 from bsfem.analysis import stability
-from bsfem.analysis.ball import Ball
+from bsfem.analysis.ground.ball import Ball
 
 
 @pytest.mark.parametrize(

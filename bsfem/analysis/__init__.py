@@ -5,11 +5,11 @@ built-in name.
 """
 
 from bsfem.analysis.bifurcations import Bifurcation, onset
-from bsfem.analysis.branches import Branch
 from bsfem.analysis.dispersion import Stability, stability
-from bsfem.analysis.naming import Pattern, name_pattern
+from bsfem.analysis.forms.branches import Branch
+from bsfem.analysis.forms.steady import NormalForm
 from bsfem.analysis.neutral import Diagram, curves
-from bsfem.analysis.normal_form import NormalForm
+from bsfem.analysis.sphere.naming import Pattern, name_pattern
 
 __all__ = [
     "Bifurcation",

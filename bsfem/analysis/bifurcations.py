@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 
 from bsfem import limits
-from bsfem.analysis.branches import Branch, branches
-from bsfem.analysis.crossings import Crossing, crossings
-from bsfem.analysis.dispersion import Linearisation, check_degree
-from bsfem.analysis.family import Family
-from bsfem.analysis.ground import GroundProblem
-from bsfem.analysis.normal_form import NormalForm
-from bsfem.analysis.reduction import Eigenmode, Field, Reduction, ground_field
+from bsfem.analysis.dispersion import check_degree
+from bsfem.analysis.forms.branches import Branch, branches
+from bsfem.analysis.forms.reduction import Reduction
+from bsfem.analysis.forms.steady import NormalForm
+from bsfem.analysis.ground.fields import Field, ground_field
+from bsfem.analysis.ground.problem import GroundProblem
+from bsfem.analysis.linear.crossings import Crossing, crossings
+from bsfem.analysis.linear.eigenmode import Eigenmode
+from bsfem.analysis.linear.family import Family
+from bsfem.analysis.linear.linearisation import Linearisation
 from bsfem.analysis.solving import balanced_solve, differences, tangent, trace
 from bsfem.arrays import Array
 from bsfem.case.case import Case

@@ -1,156 +1,18 @@
-"""The true growth rates: the roots λ of det T_l(λ) = 0.
-
-A radial Galerkin method turns the problem into a matrix, whose eigenvalues give all the leading roots at
-once. Newton's method on the exact determinant then polishes those that are reported.
-"""
+"""The stability of a ball's ground state, degree by degree."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bsfem import limits
-from bsfem.analysis import uniform
-from bsfem.analysis.ball import Ball
-from bsfem.analysis.ground import GroundProblem
-from bsfem.analysis.radial import small_basis
-from bsfem.arrays import Array
+from bsfem.analysis.ground import uniform
+from bsfem.analysis.ground.ball import Ball
+from bsfem.analysis.ground.problem import GroundProblem
+from bsfem.analysis.linear.linearisation import Linearisation
 from bsfem.case.loading import CaseLike, load
-from bsfem.errors import ComputationError, InputError, log
+from bsfem.errors import InputError, log
 from bsfem.model.conservation import named_totals
-
-
-class Linearisation:
-    """The equations linearised about the ground state with surface values z."""
-
-    def __init__(self, ball: Ball, z: Array) -> None:
-        self.ball, self.z, self.jacobian = ball, z, ball.kinetics(z, 1)
-        if not np.isfinite(self.jacobian).all():
-            raise ComputationError(
-                f"the kinetics have no derivative at the ground state {uniform.describe(ball.model, z)}."
-            )
-
-    def matrix(self, l: int, growth: complex = 0.0) -> Array:
-        """T_l(λ)."""
-        return self.ball.characteristic(l, growth, self.jacobian)
-
-    def estimates(self, l: int, size: int | None = None) -> Array:
-        """Galerkin's eigenvalues by falling real part, without the zeros that conserved totals cause."""
-        ball, b = self.ball, self.ball.b
-        stiffness, trace = small_basis(l, size or ball.basis_size(self._rate_scale, rough=True))
-        count = len(trace)
-        owner = np.append(np.repeat(np.arange(b), count), np.arange(b, ball.n))
-        on_surface = np.append(np.tile(trace / np.sqrt(ball.radius), b), np.ones(ball.n - b))
-        operator = self.jacobian[np.ix_(owner, owner)] * on_surface * on_surface[:, None]
-        operator -= np.diag((owner >= b) * ball.diffusion[owner] * l * (l + 1) / ball.radius**2)
-        operator[: b * count, : b * count] -= ball.bulk_operator(np.eye(count), stiffness)
-        # In degree 0 the first function is the constant. It carries all the amount, and is all that
-        # a well-mixed species has.
-        first = np.append(True, np.diff(owner) > 0)
-        if ball.mixed.any():
-            moves = ~ball.mixed[owner] | (first & (l == 0))
-            operator, owner, on_surface, first = (
-                operator[np.ix_(moves, moves)],
-                owner[moves],
-                on_surface[moves],
-                first[moves],
-            )
-        if l == 0 and len(ball.laws):
-            amounts = ball.laws[:, owner] * np.divide(1, on_surface, out=np.zeros(len(owner)), where=first)
-            kept = np.linalg.svd(amounts)[2][len(amounts) :]
-            operator = kept @ operator @ kept.T
-        values = np.linalg.eigvals(operator).astype(complex)
-        return values[np.lexsort((-values.imag, -values.real))]
-
-    def polished(self, l: int, estimate: complex) -> complex:
-        """The root of the exact determinant beside an estimate, or the estimate if there is none."""
-        growth = estimate if estimate.imag else estimate.real
-        rates = self._rate_scale + abs(estimate)
-        for _ in range(8):
-            try:
-                slope = np.trace(
-                    np.linalg.solve(self.matrix(l, growth), self.ball.transport_slopes(l, growth)[0])
-                )
-            except np.linalg.LinAlgError:
-                return complex(growth)
-            with np.errstate(all="ignore"):
-                step = 1 / (slope - (len(self.ball.laws) / growth if l == 0 and growth else 0))
-            if not abs(growth - step - estimate) <= 1e-3 * rates:
-                break
-            growth -= step
-            if abs(step) < 1e-10 * abs(growth) + 1e-14 * rates:
-                return complex(growth)
-        return complex(estimate)
-
-    def roots(self, l: int, count: int = 1) -> list[complex]:
-        """The leading roots, one of each complex pair."""
-        values = self.estimates(l)
-        values = self.estimates(
-            l, self.ball.basis_size(self._rate_scale + np.abs(values[: 2 * count]).max(initial=0))
-        )
-        return [self.polished(l, value) for value in values[values.imag >= 0][:count]]
-
-    def paper_eigenvalues(self, l: int) -> Array | None:
-        """The eigenvalues of the paper's B_l, which leaves λ out of the bulk. None if it does not exist."""
-        b, matrix = self.ball.b, self.matrix(l)
-        # A species that does not reach the surface equations plays no part, even if its block is singular.
-        through = np.linalg.lstsq(matrix[:b, :b], matrix[:b, b:])[0]
-        if b == self.ball.n or not np.allclose(matrix[:b, :b] @ through, matrix[:b, b:]):
-            return None
-        values = np.linalg.eigvals(matrix[b:, :b] @ through - matrix[b:, b:]).astype(complex)
-        return values[np.lexsort((-values.imag, -values.real))]
-
-    def leading_growth(self, least: int, any_will_do: bool = False) -> list[complex]:
-        """Estimates of the leading root of each degree, to `least` and on until no higher one can grow.
-
-        With `any_will_do`, it goes past `least` only while no degree has grown.
-        """
-        leading: list[complex] = []
-        for l in range(limits.HARMONIC_DEGREE + 1):
-            leading.append(next(iter(self.estimates(l)), complex(-np.inf)))
-            answered = any_will_do and max(root.real for root in leading) > 0
-            if l >= least and (answered or (leading[-1].real < 0 and self._all_decay_from(l))):
-                break
-        return leading
-
-    def _all_decay_from(self, l: int) -> bool:
-        """A sufficient test: transport of degree l outweighs the kinetics, and it only grows with l."""
-        ball = self.ball
-        loss = (
-            np.where(np.arange(ball.n) < ball.b, l / ball.radius, l * (l + 1) / ball.radius**2)
-            * ball.diffusion
-        )
-        bound = np.abs(self.jacobian)
-        np.fill_diagonal(bound, self.jacobian.diagonal() - loss)
-        # ∫|∇U|² is at least l/R times ∫U² on the surface; half of it is set aside if the bulk can grow.
-        coupling = np.abs(ball.decay)
-        np.fill_diagonal(coupling, -ball.decay.diagonal())
-        if (gain := np.linalg.eigvals(coupling).real.max(initial=0)) > 1e-12:
-            if gain > self._slowest_diffusion * (l * (l + 1) or 1e-300) / (2 * ball.radius**2):
-                return False
-            bound[range(ball.b), range(ball.b)] += loss[: ball.b] / 2
-        return bool(
-            np.linalg.eigvals(bound[np.ix_(ball.present(l), ball.present(l))]).real.max(initial=-1) < 0
-        )
-
-    @property
-    def _slowest_diffusion(self) -> float:
-        return float(self.ball.diffusion[: self.ball.b][~self.ball.mixed[: self.ball.b]].min(initial=np.inf))
-
-    @cached_property
-    def _rate_scale(self) -> float:
-        """The scale of the rates at which the kinetics can make a mode grow or turn."""
-        ball, b, jacobian = self.ball, self.ball.b, self.jacobian
-        feedback = (
-            np.abs(np.linalg.eigvals(jacobian[:b, :b])).max()
-            if b and np.triu(jacobian[:b, :b], 1).any()
-            else 0.0
-        )
-        gain = max(feedback, jacobian.diagonal()[:b].max(initial=0))
-        surface = np.linalg.eigvals(jacobian[b:, b:])
-        rates = [*np.abs(surface[surface.real > -np.abs(surface.imag)]), *jacobian.diagonal()[b:], 1e-300]
-        return float(max(rates) + (gain**2 / self._slowest_diffusion + gain / ball.radius if b else 0))
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from bsfem import limits
-from bsfem.analysis.crossings import crossings
 from bsfem.analysis.dispersion import check_degree
-from bsfem.analysis.family import Family
-from bsfem.analysis.reduction import Eigenmode, Reduction
+from bsfem.analysis.forms.reduction import Reduction
+from bsfem.analysis.linear.crossings import crossings
+from bsfem.analysis.linear.eigenmode import Eigenmode
+from bsfem.analysis.linear.family import Family
 from bsfem.analysis.solving import between, bracketed_root, newton, trace
 from bsfem.arrays import Array
 from bsfem.case.loading import CaseLike, load

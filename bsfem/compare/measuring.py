@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bsfem.analysis.bifurcations import Bifurcation
-from bsfem.analysis.branches import Branch
-from bsfem.analysis.dispersion import Linearisation
-from bsfem.analysis.harmonics import rows_of
-from bsfem.analysis.naming import Pattern, name_pattern
-from bsfem.analysis.reduction import Eigenmode, ground_field
+from bsfem.analysis.forms.branches import Branch
+from bsfem.analysis.ground.fields import ground_field
+from bsfem.analysis.linear.eigenmode import Eigenmode
+from bsfem.analysis.linear.linearisation import Linearisation
+from bsfem.analysis.sphere.harmonics import rows_of
+from bsfem.analysis.sphere.naming import Pattern, name_pattern
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.errors import InputError

@@ -260,4 +260,6 @@ def _write(verification: Verification, folder: Path) -> None:
         csv_text([columns, *([run.get(key) for key in columns] for run in verification.runs)]),
     )
     write_text(folder / "verify.json", json_text(verification.to_dict()))
-    verification_figure(verification, folder / "verify.png")
+    verification_figure(
+        verification.point, verification.runs, verification.to_dict()["verdict"], folder / "verify.png"
+    )

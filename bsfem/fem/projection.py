@@ -4,7 +4,7 @@ import basix
 import numpy as np
 from dolfinx import la
 
-from bsfem.analysis.harmonics import TOP_DEGREE, possible, real_harmonics, rms_by_degree
+from bsfem.analysis.sphere.harmonics import TOP_DEGREE, possible, real_harmonics, rms_by_degree
 from bsfem.arrays import Array
 from bsfem.fem.matrices import Product, selection
 from bsfem.fem.system import System

@@ -1,16 +1,14 @@
 """Figures of the theory, and of simulations beside it."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from bsfem.analysis.branches import Branch
+from bsfem.analysis.bifurcations import Bifurcation
+from bsfem.analysis.forms.branches import Branch
 from bsfem.analysis.neutral import Diagram
 from bsfem.plots.canvas import panels, save
-
-if TYPE_CHECKING:
-    from bsfem.compare.verification import Verification
 
 
 def draw_curves(axes: Any, diagram: Diagram, points: bool = True) -> None:
@@ -73,9 +71,7 @@ def draw_branches(
     axes.set_ylabel("amplitude (rms); solid if stable")
 
 
-def verification_figure(verification: "Verification", path: Path) -> Path:
-    point, runs = verification.point, verification.runs
-    verdict = "pass" if verification.passed else "fail"
+def verification_figure(point: Bifurcation, runs: list[dict[str, Any]], verdict: str, path: Path) -> Path:
     title = f"Degree {point.l} at {point.parameter} = {point.value:.6g}: {verdict}"
     figure, (diagram, growth) = panels(2, title, size=(5.2, 3.9))
     reach, slope = 1.25 * max(run["epsilon"] for run in runs), point.C11 or 1.0

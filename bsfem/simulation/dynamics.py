@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bsfem.analysis.harmonics import rms_by_degree
+from bsfem.analysis.sphere.harmonics import rms_by_degree
 from bsfem.arrays import Array
 
 SETTLED = 2e-3  # of the pattern's rms, over the last tenth of the run

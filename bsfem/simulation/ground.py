@@ -5,10 +5,10 @@ from functools import lru_cache
 import numpy as np
 import sympy
 
-from bsfem.analysis import uniform
-from bsfem.analysis.amounts import Amounts
-from bsfem.analysis.ball import Ball
-from bsfem.analysis.ground import GroundProblem
+from bsfem.analysis.ground import uniform
+from bsfem.analysis.ground.amounts import Amounts
+from bsfem.analysis.ground.ball import Ball
+from bsfem.analysis.ground.problem import GroundProblem
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.errors import ComputationError, log

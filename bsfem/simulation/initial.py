@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from bsfem.analysis.amounts import stated_totals
+from bsfem.analysis.ground.amounts import stated_totals
 from bsfem.arrays import Array
 from bsfem.errors import InputError, log
 from bsfem.model.symbols import GROUND, PREVIOUS

@@ -10,8 +10,8 @@ import numpy as np
 import sympy
 
 from bsfem import limits
-from bsfem.analysis.harmonics import TOP_DEGREE, rms_by_degree
 from bsfem.analysis.scope import model_on_ball
+from bsfem.analysis.sphere.harmonics import TOP_DEGREE, rms_by_degree
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.errors import InputError

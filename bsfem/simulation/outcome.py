@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bsfem.analysis.harmonics import TOP_DEGREE, rms_by_degree
-from bsfem.analysis.naming import UNIFORM, UNLISTED, Pattern, name_pattern
+from bsfem.analysis.sphere.harmonics import TOP_DEGREE, rms_by_degree
+from bsfem.analysis.sphere.naming import UNIFORM, UNLISTED, Pattern, name_pattern
 from bsfem.arrays import Array
 from bsfem.geometry.locating import Interpolation, nearest_corners
 from bsfem.geometry.simplex import Mesh

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bsfem.analysis.ball import Ball
-from bsfem.analysis.dispersion import Linearisation
+from bsfem.analysis.ground.ball import Ball
+from bsfem.analysis.linear.linearisation import Linearisation
 from bsfem.analysis.scope import model_on_ball, outside_theory
 from bsfem.case.case import Case
 from bsfem.errors import BsfemError, log

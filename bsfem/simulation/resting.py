@@ -3,8 +3,8 @@
 import numpy as np
 import sympy
 
-from bsfem.analysis.amounts import Amounts, stated_value
-from bsfem.analysis.reduction import ground_field
+from bsfem.analysis.ground.amounts import Amounts, stated_value
+from bsfem.analysis.ground.fields import ground_field
 from bsfem.analysis.scope import outside_theory
 from bsfem.arrays import Array
 from bsfem.model.model import Model

@@ -12,9 +12,10 @@ from typing import Any, Protocol, Self
 import numpy as np
 import sympy
 
-from bsfem.analysis.dispersion import Linearisation
-from bsfem.analysis.harmonics import possible
-from bsfem.analysis.reduction import Eigenmode, ground_field
+from bsfem.analysis.ground.fields import ground_field
+from bsfem.analysis.linear.eigenmode import Eigenmode
+from bsfem.analysis.linear.linearisation import Linearisation
+from bsfem.analysis.sphere.harmonics import possible
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.errors import InputError, located, log

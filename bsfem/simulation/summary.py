@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bsfem import __version__
-from bsfem.analysis.harmonics import rms_by_degree, rows_of, to_amplitudes
+from bsfem.analysis.sphere.harmonics import rms_by_degree, rows_of, to_amplitudes
 from bsfem.arrays import Array
 from bsfem.files import csv_text
 from bsfem.geometry import mesher

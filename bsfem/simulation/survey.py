@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from bsfem.analysis.amounts import stated_totals
+from bsfem.analysis.ground.amounts import stated_totals
 from bsfem.analysis.scope import outside_theory
 from bsfem.case.case import Case
 from bsfem.errors import BsfemError, log

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from bsfem.analysis.harmonics import real_harmonics, rows_of
-from bsfem.analysis.radial import galerkin_matrices, profile
+from bsfem.analysis.ground.radial import galerkin_matrices, profile
+from bsfem.analysis.sphere.harmonics import real_harmonics, rows_of
 from bsfem.arrays import Array
 from bsfem.model.model import Model
 from bsfem.parallel import Comm

@@ -4,7 +4,7 @@ from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
-from bsfem.analysis.harmonics import legendre_rows
+from bsfem.analysis.sphere.harmonics import legendre_rows
 from bsfem.arrays import Array
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bsfem.analysis.reduction import Field
+from bsfem.analysis.ground.fields import Field
 from bsfem.arrays import Array
 from bsfem.model.conservation import named_totals
 from bsfem.model.model import Model

@@ -13,9 +13,9 @@ import numpy as np
 
 from bsfem import signals
 from bsfem.analysis.bifurcations import Bifurcation, located
-from bsfem.analysis.naming import UNIFORM, name_pattern
 from bsfem.analysis.ranges import Range
 from bsfem.analysis.scope import outside_theory
+from bsfem.analysis.sphere.naming import UNIFORM, name_pattern
 from bsfem.case.case import Case
 from bsfem.case.loading import CaseLike
 from bsfem.errors import BsfemError, ComputationError, InputError, Interrupted, collected_warnings, log

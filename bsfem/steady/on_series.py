@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from bsfem.analysis.harmonics import generators, rotation
-from bsfem.analysis.naming import name_pattern
-from bsfem.analysis.symmetry import Symmetry, fixed_space, symmetries
+from bsfem.analysis.sphere.harmonics import generators, rotation
+from bsfem.analysis.sphere.naming import name_pattern
+from bsfem.analysis.sphere.symmetry import Symmetry, fixed_space, symmetries
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.model.invariance import kept_rotations

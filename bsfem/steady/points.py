@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from bsfem.analysis.symmetry import Symmetry
+from bsfem.analysis.sphere.symmetry import Symmetry
 from bsfem.arrays import Array
 from bsfem.errors import ComputationError, log
 from bsfem.simulation.finding import Finding

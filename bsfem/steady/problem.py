@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from bsfem.analysis.symmetry import Symmetry
+from bsfem.analysis.sphere.symmetry import Symmetry
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.simulation.stage import Stage

@@ -8,8 +8,8 @@ from itertools import product
 import numpy as np
 
 from bsfem.analysis.bifurcations import Bifurcation
-from bsfem.analysis.harmonics import TOP_DEGREE, rms_by_degree, rows_of
-from bsfem.analysis.symmetry import Symmetry, symmetries
+from bsfem.analysis.sphere.harmonics import TOP_DEGREE, rms_by_degree, rows_of
+from bsfem.analysis.sphere.symmetry import Symmetry, symmetries
 from bsfem.arrays import Array
 from bsfem.steady.following import LONGEST
 from bsfem.steady.newton import Solution

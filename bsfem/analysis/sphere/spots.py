@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from bsfem.analysis.harmonics import real_harmonics
+from bsfem.analysis.sphere.harmonics import real_harmonics
 from bsfem.arrays import Array
 
 

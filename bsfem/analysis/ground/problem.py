@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 import sympy
 
-from bsfem.analysis import uniform
-from bsfem.analysis.amounts import Amounts, stated_value
-from bsfem.analysis.ball import Ball
-from bsfem.analysis.harmonics import sphere_rule
+from bsfem.analysis.ground import uniform
+from bsfem.analysis.ground.amounts import Amounts, stated_value
+from bsfem.analysis.ground.ball import Ball
 from bsfem.analysis.solving import newton
+from bsfem.analysis.sphere.harmonics import sphere_rule
 from bsfem.arrays import Array
 from bsfem.model.program import Program
 from bsfem.model.symbols import GROUND, POSITION, TIME

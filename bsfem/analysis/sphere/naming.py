@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bsfem.analysis.harmonics import generators, rms_by_degree, rotation, rotation_in_space, rows_of
-from bsfem.analysis.spots import count_spots
-from bsfem.analysis.symmetry import Symmetry, fixed_space, symmetries
+from bsfem.analysis.sphere.harmonics import generators, rms_by_degree, rotation, rotation_in_space, rows_of
+from bsfem.analysis.sphere.spots import count_spots
+from bsfem.analysis.sphere.symmetry import Symmetry, fixed_space, symmetries
 from bsfem.arrays import Array
 
 LARGEST_MISFIT = 0.05

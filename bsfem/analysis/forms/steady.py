@@ -16,7 +16,7 @@ from typing import Self
 
 import numpy as np
 
-from bsfem.analysis.harmonics import (
+from bsfem.analysis.sphere.harmonics import (
     from_amplitudes,
     legendre,
     real_harmonics,

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from bsfem.analysis.harmonics import rotation
+from bsfem.analysis.sphere.harmonics import rotation
 from bsfem.arrays import Array
 
 type Element = tuple[tuple[float, ...], bool]  # a rotation vector, and whether the inversion follows

@@ -14,7 +14,7 @@ from typing import Self
 
 import numpy as np
 
-from bsfem.analysis.radial import basis_size, bessel_ratio, galerkin_matrices
+from bsfem.analysis.ground.radial import basis_size, bessel_ratio, galerkin_matrices
 from bsfem.analysis.scope import model_on_ball, outside_theory, radius_of
 from bsfem.arrays import Array
 from bsfem.case.case import Case

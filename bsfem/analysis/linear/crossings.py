@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bsfem.analysis.dispersion import Linearisation
+from bsfem.analysis.linear.linearisation import Linearisation
 from bsfem.analysis.solving import Function, between, bracketed_root
 from bsfem.arrays import Array
 

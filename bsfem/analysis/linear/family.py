@@ -5,10 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from bsfem.analysis import uniform
-from bsfem.analysis.ball import Ball
-from bsfem.analysis.dispersion import Linearisation
-from bsfem.analysis.ground import GroundProblem
+from bsfem.analysis.ground import uniform
+from bsfem.analysis.ground.ball import Ball
+from bsfem.analysis.ground.problem import GroundProblem
+from bsfem.analysis.linear.linearisation import Linearisation
 from bsfem.analysis.ranges import Range
 from bsfem.arrays import Array
 from bsfem.case.case import Case

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from bsfem.analysis.harmonics import generators, to_amplitudes
-from bsfem.analysis.naming import describe
-from bsfem.analysis.normal_form import NormalForm
-from bsfem.analysis.symmetry import Symmetry, symmetries
+from bsfem.analysis.forms.steady import NormalForm
+from bsfem.analysis.sphere.harmonics import generators, to_amplitudes
+from bsfem.analysis.sphere.naming import describe
+from bsfem.analysis.sphere.symmetry import Symmetry, symmetries
 from bsfem.arrays import Array
 
 

@@ -1,0 +1,1 @@
+"""Normal forms: the reduction to them, and their branches."""

@@ -1,0 +1,1 @@
+"""The radially symmetric steady states of a ball."""
