@@ -30,3 +30,4 @@ SWEEP_POINTS = 100_000
 SERIES_DEGREE = 256
 RADIAL_SIZE = 128
 RATES = 200
+HOPF_DEGREE = 4  # up to which every type of wave is known

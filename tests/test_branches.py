@@ -271,11 +271,23 @@ def test_the_ellipsoids_double_point_though_the_mesh_unfolds_it():
 @on_mesh
 @slow
 def test_the_ellipsoids_ground_state_can_turn_into_a_pattern_with_no_bifurcation():
-    (branch,) = bsfem.branches(example("brusselator-1", ELLIPSOID), "gamma", (4.4, 5))["branches"]
+    case = example("brusselator-1", ELLIPSOID)
+    (branch,) = bsfem.branches(case, "gamma", (4.4, 5), out="out")["branches"]
     end = branch["points"][-1]
     assert branch["special"] == []
     assert (end["mean"]["u"], end["std"]["u"]) == pytest.approx((1.729447, 0.5978397), rel=2e-3)
-    assert (end["growth"], end["frequency"]) == pytest.approx((-0.1096217, 1.4004147), abs=2e-3)
+    tilt, _, *others = (
+        complex(*rate.values()) for rate in bsfem.rates(case, 5, start=f"out/{end['state']}")["rates"]
+    )
+    assert others == pytest.approx([-0.1096217 + 1.4004147j, -0.1569196, -0.1569196], abs=2e-3)
+
+    # The first two tilt the pattern's axis. On a ball they would be rotations; here the tilt dies away.
+    changes = {"start.run": f"out/{end['state']}", "surface.u.initial": "previous + 0.02*x*z", "time.end": 60}
+    probes = {"output.probes": {"a": [0.7, 0, 1], "b": [-0.7, 0, 1]}, "output.every": 20, "time.step": 0.25}
+    simulation = bsfem.Simulation(case.set(changes | probes | {"surface.u.noise": 0}))
+    seen = [simulation.probes() for state in simulation if state.is_output]
+    moves = np.diff([probe["a"]["u"] - probe["b"]["u"] for probe in seen])
+    assert np.log(moves[2] / moves[1]) / 20 == pytest.approx(tilt.real, rel=0.05)
 
 
 @pytest.mark.parametrize(

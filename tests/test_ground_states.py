@@ -124,7 +124,7 @@ def test_well_mixed_rates_by_hand():
         ("binding", {"surface.X.velocity": [0, 0, 1]}, "surface.X.velocity"),
         ("binding", {"surface.X.diffusion": "2 + z"}, "surface.X.diffusion.*position"),
         ("binding", {"surface.X.reaction": "-integral(B)"}, "a mean or an integral"),
-        ("binding", {"bulk.U.reaction": "U > 1"}, "is nonlinear"),
+        ("binding", {"bulk.U.reaction": "U > 1"}, "jumps inside the cell"),
     ],
 )
 def test_the_theory_names_what_is_outside_it(name, changes, message):

@@ -113,7 +113,6 @@ def test_phosphorylation_has_its_exact_mean():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"bulk.U.reaction": "-U - U*V"}, r"bulk.U.reaction: the term -U\*V is nonlinear"),
         ({"bulk.V.flux": "v - V + sin(t)"}, r"bulk.V.flux: the term sin\(t\)"),
         ({"geometry.shape": "rod"}, "ball-only"),
     ],

@@ -7,6 +7,8 @@ built-in name.
 from bsfem.analysis.bifurcations import Bifurcation, onset
 from bsfem.analysis.dispersion import Stability, stability
 from bsfem.analysis.forms.branches import Branch
+from bsfem.analysis.forms.hopf import HopfForm
+from bsfem.analysis.forms.oscillations import Oscillation
 from bsfem.analysis.forms.steady import NormalForm
 from bsfem.analysis.neutral import Diagram, curves
 from bsfem.analysis.sphere.naming import Pattern, name_pattern
@@ -15,7 +17,9 @@ __all__ = [
     "Bifurcation",
     "Branch",
     "Diagram",
+    "HopfForm",
     "NormalForm",
+    "Oscillation",
     "Pattern",
     "Stability",
     "curves",

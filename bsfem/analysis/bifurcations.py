@@ -1,7 +1,7 @@
 """Bifurcation points of one degree in one parameter."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,9 @@ import numpy as np
 from bsfem import limits
 from bsfem.analysis.dispersion import check_degree
 from bsfem.analysis.forms.branches import Branch, branches
-from bsfem.analysis.forms.reduction import Reduction
+from bsfem.analysis.forms.hopf import HopfForm
+from bsfem.analysis.forms.oscillations import oscillations
+from bsfem.analysis.forms.reduction import HopfReduction, SteadyReduction, reduction
 from bsfem.analysis.forms.steady import NormalForm
 from bsfem.analysis.ground.fields import Field, ground_field
 from bsfem.analysis.ground.problem import GroundProblem
@@ -18,12 +20,14 @@ from bsfem.analysis.linear.crossings import Crossing, crossings
 from bsfem.analysis.linear.eigenmode import Eigenmode
 from bsfem.analysis.linear.family import Family
 from bsfem.analysis.linear.linearisation import Linearisation
+from bsfem.analysis.linear.routes import linearised, unresolved
 from bsfem.analysis.solving import balanced_solve, differences, tangent, trace
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.case.loading import CaseLike, load
 from bsfem.errors import ComputationError, InputError, log
 
+NO_QUADRATIC = 1e-9  # of the cubic term, in a field of the ground state's size
 NEARLY_CRITICAL = 0.02  # a decay rate below this share of C11 × value is slow enough to matter
 
 
@@ -31,8 +35,8 @@ NEARLY_CRITICAL = 0.02  # a decay rate below this share of C11 × value is slow 
 class Bifurcation:
     """A root of degree `l` crosses the imaginary axis at `parameter` = `value`.
 
-    `C11` is the derivative of its real part with respect to the parameter; at a fold there is none.
-    `normal_form` is None at a Hopf point, at degree 0, and when `failed_hypotheses` is not empty.
+    `C11` is the derivative of its real part with respect to the parameter. A fold has none, and its
+    `unfolding` gives ε instead. `normal_form` is None when `failed_hypotheses` is not empty.
     """
 
     l: int
@@ -42,14 +46,17 @@ class Bifurcation:
     C11: float | None
     frequency: float
     ground: dict[str, float]
-    normal_form: NormalForm | None
+    normal_form: NormalForm | HopfForm | None
     failed_hypotheses: list[str]
     warnings: list[str]
     _problem: GroundProblem = field(repr=False)
     _mode: Eigenmode = field(repr=False)
+    unfolding: float | None = None
 
     @cached_property
     def branches(self) -> list[Branch]:
+        if isinstance(self.normal_form, HopfForm):
+            return list(oscillations(self.normal_form))
         return branches(self.normal_form) if self.normal_form else []
 
     @property
@@ -58,7 +65,7 @@ class Bifurcation:
         return self._mode.ball.model.names[self._mode.species]
 
     def epsilon(self, value: float) -> float:
-        return (self.C11 or 0.0) * (value - self.value)
+        return (self.C11 or self.unfolding or 0.0) * (value - self.value)
 
     def linearisation(self, value: float) -> Linearisation:
         """The equations linearised about this point's ground state, followed to another parameter value."""
@@ -68,7 +75,7 @@ class Bifurcation:
             if (found := problem.near(z)) is None:
                 raise ComputationError(f"the ground state does not reach {self.parameter} = {value:g}.")
             z = found
-        return Linearisation(problem.ball, z)
+        return linearised(problem.ball, z)
 
     def fields(self, branch: Branch, value: float, amplitude: float | None = None) -> Field:
         """The predicted state on a branch, as a function of a species' name and points.
@@ -82,28 +89,19 @@ class Bifurcation:
                     f"the branch {branch.symmetry} does not exist at {self.parameter} = {value:g}."
                 )
             amplitude = options[0]
+        return self.near_ground(value, branch.coefficients(amplitude))
+
+    def near_ground(self, value: float, x: Array) -> Field:
+        """The state, to second order, whose critical mode has the coefficients x of the real harmonics."""
         linear = self.linearisation(value)
-        return ground_field(linear.ball, linear.z) + Reduction(self._mode).deviation(
-            amplitude * branch.type.pattern
-        )
+        return ground_field(linear.ball, linear.z) + reduction(self._mode).deviation(x)
 
     def to_dict(self) -> dict[str, Any]:
         data = {key: value for key, value in vars(self).items() if not key.startswith("_")}
         data["species"] = self.species
         data["branches"] = [branch.to_dict() for branch in self.branches]
         if form := self.normal_form:
-            data |= form.coefficients
-            data["normal_form"] = {
-                "quadratic": form.quadratic,
-                "cubic": form.cubic.tolist(),
-                "text": form.text(),
-                "latex": form.latex(),
-                "monomials": [
-                    {"m": m, "indices": list(key), "coefficient": value}
-                    for m in range(self.l + 1)
-                    for key, value in form.monomials(m).items()
-                ],
-            }
+            data |= {"normal_form": form.to_dict(), **({} if self.frequency else form.coefficients)}
         return data
 
 
@@ -135,61 +133,74 @@ def located(case: Case, degree: int, vary: str, between: Sequence[float]) -> lis
 
 def _describe(family: Family, l: int, crossing: Crossing) -> Bifurcation:
     problem, z = family.split(crossing.x)
-    value = float(family.parameters(crossing.x)[0])
-    mode = Eigenmode(Linearisation(problem.ball, z), l, 1j * crossing.frequency)
-    form, failures, slope = None, [], None
-    if (
-        l == 0
-        and not crossing.frequency
-        and abs(tangent(differences(family.residual, crossing.x))[-1]) < 1e-4
-    ):
-        kind = "fold"
-    else:
-        width = float(np.ptp(family.ranges[0].ends))
-        slope = _sensitivity(problem, mode, family.indices[0], 1e-3 * max(abs(value), 1e-6 * width))
-        kind = "hopf" if crossing.frequency else "pitchfork" if l % 2 else "transcritical"
-    if kind in ("pitchfork", "transcritical") and l > 0:
-        reduction = Reduction(mode)
-        failures = reduction.failures()
-        if not abs(slope or 0) * max(abs(value), width) > 1e-8 * np.abs(mode.linear.jacobian).max():
-            failures.append("C11 = 0: the root does not cross the axis transversally")
-        if l > limits.NORMAL_FORM_DEGREE:
-            failures.append(f"the degree is past the limit of {limits.NORMAL_FORM_DEGREE} for normal forms")
-        form = None if failures else reduction.normal_form()
-    ground = dict(zip(problem.ball.model.names, z.tolist(), strict=True))
-    warnings = _rivals(mode, NEARLY_CRITICAL * abs((slope or 0) * value))
+    value, width = float(family.parameters(crossing.x)[0]), float(np.ptp(family.ranges[0].ends))
+    mode = Eigenmode(linearised(problem.ball, z), l, 1j * crossing.frequency)
+    is_uniform = l == 0 and not crossing.frequency
+    is_fold = is_uniform and abs(tangent(differences(family.residual, crossing.x))[-1]) < 1e-4
+    step = 1e-3 * max(abs(value), 1e-6 * width)
+    shifted = [problem.at(family.indices, [value + k * step]) for k in (-2, -1, 1, 2)]
+
+    def derivative(samples: Iterable[Array]) -> Array:
+        """By the parameter, to fourth order."""
+        return np.tensordot(np.array([1, -8, 8, -1]) / (12 * step), np.array(list(samples)), 1)
+
+    slope = 0j if is_fold else _sensitivity(problem, mode, shifted, derivative)
+    failures = reduction(mode).failures()
+    if not (is_fold or abs(slope.real) * max(abs(value), width) > 1e-8 * mode.linear.rate):
+        failures.append("C11 = 0: the root does not cross the axis transversally")
+    if l > (limit := limits.HOPF_DEGREE if crossing.frequency else limits.NORMAL_FORM_DEGREE):
+        failures.append(f"the degree is past the limit of {limit} for normal forms")
+    form: NormalForm | HopfForm | None = None
+    kind, unfolding = "hopf" if crossing.frequency else "pitchfork" if l % 2 else "transcritical", None
+    if crossing.frequency and not failures:
+        form = HopfReduction(mode).normal_form(slope)
+    elif not failures:
+        form = SteadyReduction(mode).normal_form(is_fold)
+        if is_fold:
+            unfolding = _unfolding(problem, mode, form, derivative(other.residual(z) for other in shifted))
+        elif is_uniform and abs(form.quadratic) <= NO_QUADRATIC * abs(form.cubic[0]) * (np.abs(z).max() or 1):
+            kind, form = "pitchfork", replace(form, quadratic=0.0)
     return Bifurcation(
-        l,
-        family.names[0],
-        value,
-        kind,
-        slope,
-        crossing.frequency,
-        ground,
-        form,
-        failures,
-        warnings,
-        problem,
-        mode,
+        l=l,
+        parameter=family.names[0],
+        value=value,
+        kind="fold" if is_fold else kind,
+        C11=None if is_fold else slope.real,
+        frequency=crossing.frequency,
+        ground=dict(zip(problem.ball.model.names, z.tolist(), strict=False)),
+        normal_form=form,
+        failed_hypotheses=failures,
+        warnings=_rivals(mode, NEARLY_CRITICAL * abs(slope.real * value))
+        + unresolved(problem.ball, z, mode.phi),
+        _problem=problem,
+        _mode=mode,
+        unfolding=unfolding,
     )
 
 
-def _sensitivity(problem: GroundProblem, mode: Eigenmode, index: int, step: float) -> float:
-    """Re dλ/dμ = -ψ·(dT/dμ)φ, where T follows the ground state. The differences are of fourth order."""
-    value, z = problem.ball.parameters[index], mode.linear.z
-    shifted = [problem.at([index], [value + k * step]) for k in (-2, -1, 1, 2)]
-    weights = np.array([1, -8, 8, -1]) / (12 * step)
-
-    def derivative(samples: list[Array]) -> Array:
-        return np.tensordot(weights, np.array(samples), 1)
-
-    if mode.l == 0 and not mode.growth:  # the ground state's own equations are singular here
-        ahead = [other.near(z) for other in shifted]
-        drift = derivative([z if point is None else point for point in ahead])
+def _sensitivity(
+    problem: GroundProblem,
+    mode: Eigenmode,
+    shifted: list[GroundProblem],
+    derivative: Callable[[Iterable[Array]], Array],
+) -> complex:
+    """dλ/dμ = -ψ·(dT/dμ)φ, where T follows the ground state."""
+    z, l = mode.linear.z, mode.l
+    if l == 0 and not mode.growth:  # The ground state's own equations are singular here.
+        drift = derivative(z if (point := other.near(z)) is None else point for other in shifted)
     else:
-        drift = -balanced_solve(problem.slope(z), derivative([other.residual(z) for other in shifted]))
-    explicit = derivative([Linearisation(other.ball, z).matrix(mode.l, mode.growth) for other in shifted])
-    return float(-(mode.psi @ (explicit - problem.ball.kinetics(z, 2) @ drift) @ mode.phi).real)
+        drift = -balanced_solve(problem.slope(z), derivative(other.residual(z) for other in shifted))
+    explicit = derivative(mode.expansion(linearised(other.ball, z), 1)[0] for other in shifted)
+    return complex(mode.psi @ (2 * mode.linear.term(l, (l, mode.phi), (0, drift)) - explicit @ mode.phi))
+
+
+def _unfolding(problem: GroundProblem, mode: Eigenmode, form: NormalForm, by_parameter: Array) -> float:
+    """dε/dμ at a fold: it makes the normal form's equilibria bend as the ground states do."""
+    slope, own = problem.slope(mode.linear.z), (0, mode.phi)
+    rows = np.abs(slope).max(axis=1) + np.abs(by_parameter)
+    null = np.linalg.svd(slope / rows[:, None])[0][:, -1] / rows
+    bend = problem.independent @ mode.linear.term(0, own, own)
+    return float(-(2**0.5) * form.quadratic * (null @ by_parameter) / (null[: len(bend)] @ bend))
 
 
 def _rivals(mode: Eigenmode, margin: float) -> list[str]:

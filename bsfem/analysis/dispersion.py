@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 
 from bsfem import limits
-from bsfem.analysis.ground import uniform
-from bsfem.analysis.ground.ball import Ball
-from bsfem.analysis.ground.problem import GroundProblem
-from bsfem.analysis.linear.linearisation import Linearisation
+from bsfem.analysis.linear.routes import ground_problem, linearised, unresolved
 from bsfem.case.loading import CaseLike, load
 from bsfem.errors import InputError, log
 from bsfem.model.conservation import named_totals
@@ -62,9 +59,11 @@ def stability(case: CaseLike, max_degree: int | None = None) -> Stability:
     of each conserved total, which only moves the state to another total.
     """
     check_degree(max_degree or 0, limits.HARMONIC_DEGREE)
-    problem = GroundProblem(Ball(load(case)))
+    problem = ground_problem(load(case))
     model, states = problem.ball.model, problem.states()
-    linear = Linearisation(problem.ball, uniform.choose(model, states))
+    linear = linearised(problem.ball, problem.choose(states))
+    for message in unresolved(problem.ball, linear.z):
+        log.warning(f"{message}.")
     if max_degree is None:
         leading = linear.leading_growth(12)
         max_degree = min(
@@ -81,5 +80,5 @@ def stability(case: CaseLike, max_degree: int | None = None) -> Stability:
         modes.append(
             Mode(l, roots[0].real, abs(roots[0].imag), roots, None if paper is None else paper.tolist())
         )
-    named = [dict(zip(model.names, z.tolist(), strict=True)) for z in states]
+    named = [dict(zip(model.names, z.tolist(), strict=False)) for z in states]
     return Stability(named[0], named, list(named_totals(model)), modes)

@@ -1,20 +1,23 @@
 """Neutral curves in two parameters, their codimension-two points, and the stable region."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import combinations, pairwise
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from bsfem import limits
 from bsfem.analysis.dispersion import check_degree
-from bsfem.analysis.forms.reduction import Reduction
+from bsfem.analysis.forms.oscillations import oscillations
+from bsfem.analysis.forms.reduction import HopfReduction, SteadyReduction
 from bsfem.analysis.linear.crossings import crossings
 from bsfem.analysis.linear.eigenmode import Eigenmode
 from bsfem.analysis.linear.family import Family
+from bsfem.analysis.linear.routes import linearised
 from bsfem.analysis.solving import between, bracketed_root, newton, trace
+from bsfem.analysis.sphere.waves import wave_types
 from bsfem.arrays import Array
 from bsfem.case.loading import CaseLike, load
 from bsfem.errors import ComputationError, InputError
@@ -72,13 +75,9 @@ class _Neutral:
         # A Hopf curve ends where its frequency falls to zero.
         if not problem.ball.valid or self.frequency(x) < 1e-3 * self.unit:
             return np.full(len(x) - 1, np.nan)
-        if self.l == 0 and not self.unit:
-            matrix = problem.slope(z)
-        else:
-            matrix = problem.ball.characteristic(
-                self.l, 1j * self.frequency(x) or 0.0, problem.ball.kinetics(z, 1)
-            )
-        determinant = np.linalg.det(matrix)
+        linear, is_fold = linearised(problem.ball, z), self.l == 0 and not self.unit
+        matrix = problem.slope(z) if is_fold else linear.matrix(self.l, 1j * self.frequency(x) or 0.0)
+        determinant = linear.singularity(matrix)
         return np.append(problem.residual(z), [determinant.real, determinant.imag][: 2 if self.unit else 1])
 
     @property
@@ -117,6 +116,7 @@ def curves(
             found += [neutral] if len(neutral.path) > 1 else []
     found.sort(key=lambda neutral: (neutral.l, neutral.kind))
     special = [point for neutral in found for point in _vanishing_quadratic(neutral)]
+    special += [point for neutral in found for point in _changes_of_direction(neutral)]
     special += [point for pair in combinations(found, 2) for point in _intersections(*pair)]
 
     growth = np.full((GRID, GRID), np.nan)
@@ -183,23 +183,41 @@ def _vanishing_quadratic(neutral: _Neutral) -> Iterator[dict[str, Any]]:
     if neutral.kind != "transcritical":
         return
 
-    def reduction(x: Array) -> Reduction:
-        return Reduction(Eigenmode(neutral.family.linearisation(x), neutral.l))
+    def reduction(x: Array) -> SteadyReduction:
+        return SteadyReduction(Eigenmode(neutral.family.linearisation(x), neutral.l))
 
-    values = [reduction(x).quadratic for x in neutral.path]
-    for (first, before), (second, after) in pairwise(zip(neutral.path, values, strict=True)):
-        if before * after < 0:
+    for _, x in _zeros(neutral, lambda x: [reduction(x).quadratic]):
+        usable = neutral.l <= 4 and not reduction(x).failures()
+        yield _special("a = 0", x, neutral) | {
+            "coefficients": reduction(x).normal_form().coefficients if usable else {}
+        }
 
-            def point(fraction: float, first: Array = first, second: Array = second) -> Array:
-                return between(neutral, first, second, fraction)
 
-            x = point(bracketed_root(lambda fraction: reduction(point(fraction)).quadratic, 0.0, 1.0))
-            there = reduction(x)
-            if abs(there.quadratic) < 1e-4 * abs(before - after):  # not a pole of the normalisation
-                usable = neutral.l <= 4 and not there.failures()
-                yield _special("a = 0", x, neutral) | {
-                    "coefficients": there.normal_form().coefficients if usable else {}
-                }
+def _changes_of_direction(neutral: _Neutral) -> Iterator[dict[str, Any]]:
+    """The points of a Hopf curve at which a wave turns from supercritical to subcritical."""
+    if neutral.kind != "hopf" or neutral.l > limits.HOPF_DEGREE:
+        return
+
+    def cubics(x: Array) -> list[float]:
+        mode = Eigenmode(neutral.family.linearisation(x), neutral.l, 1j * neutral.frequency(x))
+        return [branch.cubic for branch in oscillations(HopfReduction(mode).normal_form(1.0))]
+
+    for number, x in _zeros(neutral, cubics):
+        yield _special("change of direction", x, neutral) | {"symmetry": wave_types(neutral.l)[number].name}
+
+
+def _zeros(neutral: _Neutral, functions: Callable[[Array], list[float]]) -> Iterator[tuple[int, Array]]:
+    """Where each of some functions vanishes along a curve. A pole changes the sign too, and is left out."""
+    values = np.array([functions(x) for x in neutral.path])
+    for i, k in np.argwhere(values[:-1] * values[1:] < 0).tolist():
+
+        def at(fraction: float, i: int = i, k: int = k) -> tuple[float, Array]:
+            x = between(neutral, neutral.path[i], neutral.path[i + 1], fraction)
+            return functions(x)[k], x
+
+        value, x = at(bracketed_root(lambda fraction: at(fraction)[0], 0.0, 1.0))
+        if abs(value) < 1e-4 * abs(values[i, k] - values[i + 1, k]):
+            yield k, x
 
 
 def _intersections(one: _Neutral, two: _Neutral) -> Iterator[dict[str, Any]]:

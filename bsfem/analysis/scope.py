@@ -4,6 +4,7 @@ import sympy
 
 from bsfem.case.case import Case
 from bsfem.model.formulas import formula
+from bsfem.model.functions import SWITCHES
 from bsfem.model.kinetics import bulk_terms
 from bsfem.model.model import Model
 from bsfem.model.species import BULK, SURFACE, Species
@@ -28,7 +29,7 @@ def outside_theory(case: Case) -> str | None:
     """Why the ball theory does not apply to a case, or None if it does."""
     if case.geometry.shape != "ball":
         shape = f"the shape '{case.geometry.shape}'" if case.geometry.shape else "a mesh file"
-        return f"the theory is ball-only, and this case has {shape}."
+        return f"the theory by degrees is ball-only, and this case has {shape}."
     if case.geometry.compartments:
         return (
             f"compartments.{case.geometry.compartments[0].name}: a second compartment is outside the theory."
@@ -37,16 +38,15 @@ def outside_theory(case: Case) -> str | None:
     for species in model.species:
         if reason := _feature(model, species):
             return f"{reason}, which is outside the theory."
-    symbols = [species.symbol for species in model.bulk]
-    for i in bulk_terms(model).nonlinear():
-        parts = sympy.Add.make_args(model.bulk[i].reaction)
-        part = next((p for p in parts if any(p.diff(s).has(*symbols) for s in symbols)), parts[0])
-        cause = "is nonlinear, and the theory needs linear bulk reactions"
-        return f"{model.bulk[i].key}.reaction: the term {formula(part)} {cause}."
     for species in model.bulk:
         if not species.mixed and model.value(species.diffusion) == 0:
             return f"{species.key}.diffusion: it is zero, and the theory needs every bulk species to diffuse."
     return None
+
+
+def has_linear_bulk(case: Case) -> bool:
+    """Then the theory is exact, and takes next to no time."""
+    return not (outside_theory(case) or bulk_terms(model_on_ball(case)).nonlinear())
 
 
 def _feature(model: Model, species: Species) -> str | None:
@@ -63,6 +63,14 @@ def _feature(model: Model, species: Species) -> str | None:
         for part in sympy.Add.make_args(term.expression):
             if part.has(*POSITION, TIME):
                 return f"{term.key}: the term {formula(part)} depends on position or time"
+            if term.kind == "reaction" and species.domain == BULK and _is_switched(part, model):
+                return f"{term.key}: the term {formula(part)} jumps inside the cell"
             if part.has(*map(mean_of, model.names)):
                 return f"{term.key}: the term {formula(part)} uses a mean or an integral"
     return None
+
+
+def _is_switched(term: sympy.Expr, model: Model) -> bool:
+    """Polynomials in the radius cannot follow that."""
+    calls = (call for call in term.atoms(sympy.Function) if call.func in SWITCHES)
+    return any(call.has(*(species.symbol for species in model.bulk)) for call in calls)

@@ -46,6 +46,9 @@ def run(summary: Data, folder: str) -> str:
     dynamics = summary["dynamics"] + (f", period {summary['period']:.5g}{time}" if summary["period"] else "")
     if pattern := summary.get("pattern"):
         shape = f"degree {pattern['l']}, {pattern['symmetry']} ({pattern['description']})"
+        dynamics += {"standing": ", a standing wave", "rotating": ", a rotating wave"}.get(
+            pattern["wave"], ""
+        )
         # Linear equations form no pattern: what they show is their start's, or their sources'.
         label = "Pattern" if pattern["l"] and not summary["linear"] else "On the surface"
         lines.append(f"{label}: {shape if pattern['l'] else 'uniform'}; {dynamics}")
@@ -139,13 +142,31 @@ def branches(data: Data) -> str:
 
 
 def point(data: Data, equations: str | None = None) -> str:
-    numbers = {key: data[key] for key in ("C11", "frequency", "multiplicity", "a", "b", "c") if data.get(key)}
+    numbers = {
+        key: data[key]
+        for key in ("C11", "unfolding", "frequency", "multiplicity", "a", "b", "c")
+        if data.get(key)
+    }
     lines = [
         f"{data['parameter']} = {data['value']:.8g}: {data['kind']}"
         + ("" if data["l"] is None else f", degree {data['l']}"),
         _assignments(numbers),
     ]
-    if data["branches"]:
+    if data["branches"] and data["frequency"]:
+        rows = [
+            branch | ({"stable": "undecided"} if branch["stable"] is None else {})
+            for branch in data["branches"]
+        ]
+        lines.append(
+            "Waves, with the rates at which their mean square (power) and frequency change with "
+            f"{data['parameter']}:"
+        )
+        lines.append(
+            table(rows, ["symmetry", "description", "stable", "direction", "power", "frequency_slope"])
+        )
+        if any(branch["stable"] is None for branch in data["branches"]):
+            lines.append("The cubic terms do not decide the stability of those marked undecided.")
+    elif data["branches"]:
         rows = [
             branch | ({"fold at eps": branch["fold"]["epsilon"]} if branch["fold"] else {})
             for branch in data["branches"]
@@ -173,6 +194,7 @@ def curves(data: Data) -> str:
             "point": p["kind"],
             "curves": ", ".join(f"{l} {kind}" for l, kind in zip(p["degrees"], p["curves"], strict=True)),
             **p["at"],
+            **({"wave": p["symmetry"]} if "symmetry" in p else {}),
         }
         for p in data["special_points"]
     ]
@@ -190,6 +212,8 @@ def verification(data: Data) -> str:
         "rms",
         "simulated_rms",
         "difference",
+        "wave_frequency",
+        "simulated_wave_frequency",
     ]
     runs = [
         row | ({"difference": f"{row['difference']:+.2%}"} if "difference" in row else {})

@@ -1,7 +1,7 @@
 """Simulations near a bifurcation point that measure one thing each. All calls are collective."""
 
 import cmath
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from bsfem.analysis.ground.fields import ground_field
 from bsfem.analysis.linear.eigenmode import Eigenmode
 from bsfem.analysis.linear.linearisation import Linearisation
 from bsfem.analysis.sphere.harmonics import rows_of
-from bsfem.analysis.sphere.naming import Pattern, name_pattern
+from bsfem.analysis.sphere.naming import name_pattern
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.errors import InputError
@@ -21,12 +21,19 @@ from bsfem.simulation.setup import method_of
 from bsfem.simulation.simulation import Simulation
 from bsfem.simulation.stage import Initial
 
+UNIFORM_WITHIN = 0.01  # of its mean: a field's spread that is the mesh's own
+
 
 @dataclass(frozen=True)
 class Outcome:
+    """The rms of the critical degree, and the degree and the symmetry that the run shows."""
+
     rms: float
-    pattern: Pattern
+    l: int
+    symmetry: str
+    misfit: float
     duration: float
+    facts: dict[str, float] = field(default_factory=dict)  # more columns for the table
 
 
 class Bench:
@@ -73,8 +80,11 @@ class Bench:
         factor = max(np.roots([1, *-recurrence[::-1]]).astype(complex), key=lambda z: z.imag)
         return cmath.log(factor) / (duration / 8)
 
-    def from_prediction(self, value: float, branch: Branch, amplitude: float) -> Outcome:
-        """Start on a branch, and let the amplitude relax, in steps that resolve nothing faster than ε."""
+    def from_prediction(self, value: float, branch: Branch, amplitude: float, root: complex) -> Outcome:
+        """Start on a branch, and let the amplitude relax, in steps that resolve nothing faster than ε.
+
+        `root` is the growth rate that was simulated at that value.
+        """
         epsilon, start = abs(self.point.epsilon(value)), self.point.fields(branch, value, amplitude)
         simulation = self._simulation(value, {"time.end": 6 / epsilon, "time.step": 0.25 / epsilon}, start)
         for _ in simulation:
@@ -91,7 +101,7 @@ class Bench:
             before, outcome = outcome, self._outcome(simulation)
             changes_seen = (
                 outcome.rms / before.rms - 1,
-                (outcome.pattern.misfit or 0) - (before.pattern.misfit or 0),
+                outcome.misfit - before.misfit,
             )
             if self.comm.bcast(max(map(abs, changes_seen)) < 1e-4):
                 break
@@ -111,4 +121,9 @@ class Bench:
             raise InputError(
                 "the critical mode leaves the surface species uniform, so its amplitude cannot be measured."
             )
-        return Outcome(float(np.linalg.norm(x[rows_of(self.point.l)])), name_pattern(x), simulation.state.t)
+        l, pattern = self.point.l, name_pattern(x, 1e-9 if self.point.l else UNIFORM_WITHIN)
+        if l == 0:
+            linear = self.point.linearisation(simulation.case.model.parameters[self.point.parameter])
+            x = x - linear.z[linear.ball.model.names.index(self.point.species)]
+        rms = float(np.linalg.norm(x[rows_of(l)]))
+        return Outcome(rms, pattern.l, pattern.symmetry, pattern.misfit or 0.0, simulation.state.t)

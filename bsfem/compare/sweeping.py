@@ -10,7 +10,7 @@ from typing import Any
 
 from bsfem import limits, signals
 from bsfem.analysis.neutral import Diagram, curves
-from bsfem.analysis.scope import outside_theory
+from bsfem.analysis.scope import has_linear_bulk
 from bsfem.case.case import Case
 from bsfem.case.loading import CaseLike, load
 from bsfem.errors import BsfemError, InputError, Interrupted, log
@@ -148,11 +148,7 @@ def _draw(case: Case, grid: Mapping[str, Sequence[float]], rows: list[dict[str, 
 
     varied = [key for key, values in grid.items() if len(set(values)) > 1]
     diagram: Diagram | None = None
-    if (
-        len(varied) == 2
-        and all(find(key, case.model.parameters) for key in varied)
-        and not outside_theory(case)
-    ):
+    if len(varied) == 2 and all(find(key, case.model.parameters) for key in varied) and has_linear_bulk(case):
         ranges = {}
         for key in varied:
             low, high = min(grid[key]), max(grid[key])

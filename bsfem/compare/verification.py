@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,17 +12,18 @@ import numpy as np
 
 from bsfem.analysis.bifurcations import Bifurcation, onset
 from bsfem.analysis.dispersion import stability
+from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.case.loading import CaseLike, load
+from bsfem.compare.checks import checks_of
 from bsfem.compare.measuring import Bench
+from bsfem.compare.waves import WaveBench
 from bsfem.errors import ComputationError, InputError, log
 from bsfem.files import csv_text, json_text, make_folder, write_text
 from bsfem.parallel import Comm, OnRoot
 from bsfem.simulation.setup import joined
 
-GROWTH_TOLERANCE = 0.02
-AMPLITUDE_TOLERANCE = 0.03
-TRANSCRITICAL_TOLERANCE = 0.10  # that pattern is finite at onset, so the cubic truncation's error stays
+GROWING_CYCLES = 10  # in which the wave from noise grows by the factor e
 
 
 @dataclass(frozen=True)
@@ -75,66 +77,63 @@ def verify(
     folder = OnRoot(comm, lambda: None if out is None else make_folder(out))
     true_point = _nearest_point(case, degree, vary, between)
     point = _with_coefficients(true_point, dict(coefficients or {}))
-    bench, side = Bench(case, true_point, comm), math.copysign(1, point.C11 or 1)
-    stable = [branch for branch in point.branches if branch.stable]
+    bench, side = (
+        (WaveBench if point.frequency else Bench)(case, true_point, comm),
+        math.copysign(1, point.C11 or 1),
+    )
     steps = sorted(set(distances), reverse=True) if distances else _default_distances(true_point)
-    x = (stable or point.branches)[0].type.pattern if point.branches else np.eye(2 * point.l + 1)[point.l]
+    first = next((branch for branch in point.branches if branch.stable), next(iter(point.branches), None))
+    x = first.type.pattern if first and not point.frequency else np.eye(2 * point.l + 1)[point.l]
 
     slope = true_point.C11 or 0.0
     shift = -bench.growth(point.value, x, 1 / abs(slope * steps[0])).real / slope
+    noisy = _noisy_distance(true_point, steps[0]) if from_noise else None
     runs: list[dict[str, Any]] = []
-    for distance in steps:
-        nominal = point.value + side * distance
-        epsilon, exact = point.epsilon(nominal), bench.exact_root(nominal)[1]
-        log.info(f"simulating at {point.parameter} = {nominal:.7g}")
-        measured = bench.growth(nominal + shift, x, 1 / epsilon)
-        row: dict[str, Any] = {
-            "distance": distance,
-            "value": nominal,
-            "epsilon": epsilon,
-            "growth": exact.real,
-            "simulated_growth": measured.real,
-        }
-        row |= {"frequency": abs(exact.imag), "simulated_frequency": abs(measured.imag)}
-        predicted = {b.symmetry: abs(s[0]) for b in stable if (s := b.stable_amplitudes(epsilon))}
-        outcomes = [
-            (
-                "prediction",
-                b.symmetry,
-                bench.from_prediction(nominal + shift, b, b.stable_amplitudes(epsilon)[0]),
-            )
-            for b in stable
-            if b.symmetry in predicted
-        ]
-        if predicted and from_noise and distance == steps[0]:
-            found = bench.from_noise(nominal + shift, 0.2 * min(predicted.values()))
-            outcomes.append(
-                (
-                    "noise",
-                    found.pattern.symmetry if found.pattern.symmetry in predicted else next(iter(predicted)),
-                    found,
-                )
-            )
-        runs += [
-            row
-            | {
-                "start": start,
-                "symmetry": name,
-                "simulated_symmetry": outcome.pattern.symmetry,
-                "simulated_l": outcome.pattern.l,
-            }
-            | {
-                "rms": predicted[name],
-                "simulated_rms": outcome.rms,
-                "difference": outcome.rms / predicted[name] - 1,
-                "duration": outcome.duration,
-            }
-            for start, name, outcome in outcomes
-        ] or [row]
+    for distance in dict.fromkeys([noisy or steps[0], *steps]):
+        runs += _runs(bench, point, side * distance, shift, x, distance in steps, distance == noisy)
     shift, runs = comm.bcast((shift, runs))
-    verification = Verification(point, _prediction(point), shift, runs, _checks(point, runs))
+    verification = Verification(point, _prediction(point), shift, runs, checks_of(point, runs))
     folder.do(lambda path: _write(verification, path))
     return verification
+
+
+def _runs(
+    bench: Bench, point: Bifurcation, offset: float, shift: float, x: Array, predicts: bool, from_noise: bool
+) -> list[dict[str, Any]]:
+    """The rows for one distance from onset. The runs are as far from the mesh's own onset."""
+    nominal = point.value + offset
+    epsilon, exact, value = point.epsilon(nominal), bench.exact_root(nominal)[1], nominal + shift
+    log.info(f"simulating at {point.parameter} = {nominal:.7g}")
+    measured = bench.growth(value, x, 1 / epsilon)
+    row: dict[str, Any] = {"distance": abs(offset), "value": nominal, "epsilon": epsilon}
+    row |= {"growth": exact.real, "simulated_growth": measured.real}
+    row |= {"frequency": abs(exact.imag), "simulated_frequency": abs(measured.imag)}
+    stable = {
+        b.symmetry: (b, s[0]) for b in point.branches if b.stable and (s := b.stable_amplitudes(epsilon))
+    }
+    outcomes = [
+        ("prediction", name, bench.from_prediction(value, *pair, measured))
+        for name, pair in stable.items()
+        if predicts
+    ]
+    if stable and from_noise:
+        found = bench.from_noise(value, 0.2 * min(abs(s) for _, s in stable.values()))
+        outcomes.append(("noise", found.symmetry if found.symmetry in stable else next(iter(stable)), found))
+    rows = []
+    for start, name, outcome in outcomes:
+        rms = abs(stable[name][1])
+        seen = {"simulated_symmetry": outcome.symmetry, "simulated_l": outcome.l, "rms": rms}
+        seen |= {
+            "simulated_rms": outcome.rms,
+            "difference": outcome.rms / rms - 1,
+            "duration": outcome.duration,
+        }
+        rows.append(row | {"start": start, "symmetry": name} | seen | outcome.facts)
+    return rows or [row]
+
+
+def _is_overrun(point: Bifurcation) -> bool:
+    return any("already unstable" in warning for warning in point.warnings)
 
 
 def _nearest_point(
@@ -170,85 +169,55 @@ def _with_coefficients(point: Bifurcation, values: dict[str, float]) -> Bifurcat
 
 def _default_distances(point: Bifurcation) -> list[float]:
     """Three, each half the last, from where the pattern is an eighth of the ground and no rival grows."""
-    slope, level = point.C11 or 1.0, abs(point.ground[point.species]) or 1.0
+    slope, size = point.C11 or 1.0, (abs(point.ground[point.species]) or 1.0) / 8
     distance = 0.02 * (abs(point.value) or 1.0)
-    if cubic := [abs(branch.cubic) for branch in point.branches if branch.stable]:
-        distance = min(min(cubic) * (level / 8) ** 2 / abs(slope), 3 * distance)
+    if stable := [branch for branch in point.branches if branch.stable]:
+        # In degree 0 it is the quadratic term that limits the amplitude.
+        needed = min(abs(b.cubic) * size**2 + (not point.l) * abs(b.quadratic) * size for b in stable)
+        distance = min(needed / abs(slope), 3 * distance)
+    distance = _unrivalled(point, distance)
+    return [distance / k for k in (1, 2, 4)]
+
+
+def _noisy_distance(point: Bifurcation, farthest: float) -> float | None:
+    """Where the run from noise is made. A wave must grow within some cycles, or that run would never end."""
+    if point.l == 0 or (point.frequency and _is_overrun(point)):  # Noise would show nothing of this mode.
+        return None
+    wished = point.frequency / abs(point.C11 or 1.0) / (2 * math.pi * GROWING_CYCLES)
+    distance = max(farthest, _unrivalled(point, wished)) if wished > farthest else farthest
+    if distance < wished / 10:
+        log.warning("no run starts from noise: the wave grows too slowly as far out as it has no rival.")
+        return None
+    return distance
+
+
+def _unrivalled(point: Bifurcation, distance: float) -> float:
+    """That or less, so that the growth rate is about ε, and no other degree has begun to grow."""
+    slope = point.C11 or 1.0
     for _ in range(6):
-        linear = point.linearisation(point.value + math.copysign(distance, slope))
-        roots = linear.leading_growth(point.l + 2)
-        rival = max(root.real for l, root in enumerate(roots) if l != point.l)
-        linear_enough = abs(roots[point.l].real / abs(slope * distance) - 1) < 0.1
-        if linear_enough and (rival < 0 or any("already unstable" in warning for warning in point.warnings)):
-            break
+        with suppress(ComputationError):  # The ground state may not reach so far.
+            roots = point.linearisation(point.value + math.copysign(distance, slope)).leading_growth(
+                point.l + 2
+            )
+            rival = max(root.real for l, root in enumerate(roots) if l != point.l)
+            if abs(roots[point.l].real / abs(slope * distance) - 1) < 0.1 and (
+                rival < 0 or _is_overrun(point)
+            ):
+                break
         distance /= 2
-    return [float(f"{distance:.1g}") / k for k in (1, 2, 4)]
+    return float(f"{distance:.1g}")
 
 
 def _prediction(point: Bifurcation) -> str:
     if names := [branch.symmetry for branch in point.branches if branch.stable]:
-        return f"a stable small pattern: {' or '.join(names)}"
+        return f"a stable small {'oscillation' if point.frequency else 'pattern'}: {' or '.join(names)}"
     if point.normal_form:
-        return "no stable small pattern: every branch is unstable, so only the growth rates are compared"
+        return (
+            "no stable small pattern: no branch is known to be stable, so only the growth rates are compared"
+        )
     return (
         f"no pattern: this {point.kind} point has no normal form here, so only the growth rates are compared"
     )
-
-
-def _checks(point: Bifurcation, runs: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    def within(name: str, error: float, tolerance: float) -> dict[str, Any]:
-        return {
-            "check": name,
-            "error": error,
-            "tolerance": tolerance,
-            "passed": bool(abs(error) <= tolerance),
-        }
-
-    def at_onset(errors: dict[float, float]) -> float:
-        """Higher-order terms vanish toward onset and a wrong coefficient's error does not."""
-        near = sorted(errors)[:2]
-        return float(np.polyfit(near, [errors[d] for d in near], len(near) - 1)[-1])
-
-    worst = max((run["simulated_growth"] / run["growth"] - 1 for run in runs), key=abs)
-    checks = [
-        within("growth rate against the dispersion relation", worst, GROWTH_TOLERANCE),
-        within(
-            "growth rate against C11, toward onset",
-            at_onset({r["distance"]: r["simulated_growth"] / r["epsilon"] - 1 for r in runs}),
-            AMPLITUDE_TOLERANCE,
-        ),
-    ]
-    if point.frequency:
-        checks.append(
-            within(
-                "frequency", max((r["simulated_frequency"] / r["frequency"] - 1 for r in runs), key=abs), 0.01
-            )
-        )
-    patterns = [run for run in runs if "symmetry" in run]
-    for start in dict.fromkeys(run["start"] for run in patterns):
-        same = all(
-            (r["simulated_l"], r["simulated_symmetry"]) == (point.l, r["symmetry"])
-            for r in patterns
-            if r["start"] == start
-        )
-        checks.append(
-            {"check": f"symmetry, from {'noise' if start == 'noise' else 'the prediction'}", "passed": same}
-        )
-    for branch in (b for b in point.branches if b.stable):
-        errors = {
-            r["distance"]: r["difference"]
-            for r in patterns
-            if (r["start"], r["symmetry"]) == ("prediction", branch.symmetry)
-        }
-        tolerance = TRANSCRITICAL_TOLERANCE if branch.quadratic else AMPLITUDE_TOLERANCE
-        checks.append(
-            within(
-                f"amplitude of {branch.symmetry}, toward onset",
-                at_onset(errors) if errors else math.nan,
-                tolerance,
-            )
-        )
-    return checks
 
 
 def _write(verification: Verification, folder: Path) -> None:

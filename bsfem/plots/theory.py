@@ -10,6 +10,12 @@ from bsfem.analysis.forms.branches import Branch
 from bsfem.analysis.neutral import Diagram
 from bsfem.plots.canvas import panels, save
 
+SPECIAL_POINTS = {
+    "crossing": {"marker": ".", "s": 18},
+    "a = 0": {"marker": "*", "s": 90},
+    "change of direction": {"marker": "D", "s": 26},
+}
+
 
 def draw_curves(axes: Any, diagram: Diagram, points: bool = True) -> None:
     """Colours tell the degrees apart, and Hopf curves are dashed."""
@@ -26,9 +32,7 @@ def draw_curves(axes: Any, diagram: Diagram, points: bool = True) -> None:
             label=None if label in labelled else label,
         )
         labelled.add(label)
-    for kind, style in (
-        (("crossing", {"marker": ".", "s": 18}), ("a = 0", {"marker": "*", "s": 90})) if points else ()
-    ):
+    for kind, style in SPECIAL_POINTS.items() if points else ():
         if places := [
             list(point["at"].values()) for point in diagram.special_points if point["kind"] == kind
         ]:

@@ -29,6 +29,14 @@ class History:
     def a_tenth_ago(self) -> Array:
         return self.samples[max(int(np.searchsorted(self.times, 0.9 * self.times[-1], side="right")) - 1, 0)]
 
+    def first_harmonic(self, period: float) -> Array:
+        """The f of Re(f exp(iωt)) over the last cycle, by species. Its harmonics are fitted with it."""
+        times = np.array(self.times)
+        is_recent = times >= times[-1] - period
+        count = int(np.clip((is_recent.sum() - 1) // 4, 1, 8))
+        waves = np.exp(2j * np.pi / period * np.outer(times[is_recent], np.arange(-count, count + 1)))
+        return 2 * np.tensordot(np.linalg.pinv(waves)[count + 1], np.array(self.samples)[is_recent], 1)
+
     def dynamics(self, natural_time: float, invariants: Callable[[Array], Array]) -> tuple[str, float | None]:
         samples = np.array(self.samples)
         sizes = np.linalg.norm(samples, axis=2).max(axis=0)

@@ -9,9 +9,11 @@ from bsfem.analysis.ground import uniform
 from bsfem.analysis.ground.amounts import Amounts
 from bsfem.analysis.ground.ball import Ball
 from bsfem.analysis.ground.problem import GroundProblem
+from bsfem.analysis.linear.routes import ground_problem
+from bsfem.analysis.scope import outside_theory
 from bsfem.arrays import Array
 from bsfem.case.case import Case
-from bsfem.errors import ComputationError, log
+from bsfem.errors import ComputationError, InputError, log
 from bsfem.geometry.anatomy import Anatomy
 from bsfem.model.kinetics import Terms
 from bsfem.model.model import Model
@@ -25,19 +27,22 @@ SAMPLES = 24  # points over which a term that depends on the position is average
 
 
 def ball_ground_states(case: Case) -> list[Array]:
-    return _ground_states(case.model, case.geometry.lengths["radius"])
+    return _ground_states(case.model, case.geometry.lengths["radius"])[1]
 
 
 @lru_cache(maxsize=4)
-def _ground_states(model: Model, radius: float) -> list[Array]:
+def _ground_states(model: Model, radius: float) -> tuple[GroundProblem, list[Array]]:
     """Kept, because both the mesh and the initial state ask for them."""
-    return GroundProblem(Ball(Case(model, geometry={"radius": radius}))).states()
+    problem = ground_problem(Case(model, geometry={"radius": radius}))
+    return problem, problem.states()
 
 
 def ball_and_ground(case: Case, comm: Comm) -> tuple[Ball, Array]:
-    """The ball's theory, and the surface values of the ground state that the case picks. Collective."""
-    ball = Ball(case)
-    return ball, on_root(comm, lambda: uniform.choose(ball.model, ball_ground_states(case)))
+    """The ball's theory, and the ground state that the case picks. Collective."""
+    if reason := outside_theory(case):
+        raise InputError(reason)
+    problem, states = _ground_states(case.model, case.geometry.lengths["radius"])
+    return problem.ball, on_root(comm, lambda: problem.choose(states))
 
 
 def ground_on_mesh(solvers: Solvers, model: Model, mixed: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bsfem.analysis.sphere.harmonics import TOP_DEGREE, rms_by_degree
 from bsfem.analysis.sphere.naming import UNIFORM, UNLISTED, Pattern, name_pattern
+from bsfem.analysis.sphere.waves import name_wave
 from bsfem.arrays import Array
 from bsfem.geometry.locating import Interpolation, nearest_corners
 from bsfem.geometry.simplex import Mesh
@@ -83,7 +84,20 @@ class Outcome:
         name, pattern = first = next(patterns)
         if pattern.symmetry == UNIFORM:  # The first species that has a pattern counts.
             name, pattern = next((pair for pair in patterns if pair[1].symmetry != UNIFORM), first)
-        return result | {"pattern": {"species": name, **pattern.to_dict(), **result}}
+        wave = self._wave(period) if period and not fine else {"wave": None}
+        return result | {"pattern": {"species": name, **pattern.to_dict(), **result, **wave}}
+
+    def _wave(self, period: float) -> Mapping[str, Any]:
+        """By the first species that takes a real part in the oscillation."""
+        fields = self.harmonics.first_harmonic(period)
+        shares = np.linalg.norm(fields, axis=1) / (
+            np.linalg.norm(self.harmonics.samples[-1], axis=1) + 1e-300
+        )
+        return (
+            name_wave(fields[np.argmax(shares > 0.1 * shares.max())])
+            if shares.max() > 1e-6
+            else {"wave": None}
+        )
 
     def _fine_patterns(self, errors: Mapping[str, float], spectra: Mapping[str, Array]) -> dict[str, Pattern]:
         """Those that lie mostly beyond the recorded degrees, and so cannot be named from them."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from bsfem.analysis.ground.ball import Ball
 from bsfem.analysis.linear.linearisation import Linearisation
-from bsfem.analysis.scope import model_on_ball, outside_theory
+from bsfem.analysis.scope import has_linear_bulk, model_on_ball
 from bsfem.case.case import Case
 from bsfem.errors import BsfemError, log
 from bsfem.geometry.anatomy import Anatomy
@@ -129,7 +129,7 @@ def _ground_lengths(case: Case) -> tuple[float, float]:
     """The shortest √(d / self-activation), and √(D / rate) in the bulk; inf where the theory gives none."""
     states = []
     with suppress(BsfemError):
-        states = [] if outside_theory(case) else ball_ground_states(case)
+        states = ball_ground_states(case) if has_linear_bulk(case) else []
     if not states:
         return math.inf, math.inf
     model = model_on_ball(case)

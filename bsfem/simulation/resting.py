@@ -5,7 +5,7 @@ import sympy
 
 from bsfem.analysis.ground.amounts import Amounts, stated_value
 from bsfem.analysis.ground.fields import ground_field
-from bsfem.analysis.scope import outside_theory
+from bsfem.analysis.scope import has_linear_bulk
 from bsfem.arrays import Array
 from bsfem.model.model import Model
 from bsfem.model.symbols import POSITION, TIME
@@ -39,7 +39,7 @@ def _has_theory(stage: Stage) -> bool:
     """Only the discretisation's quadrature finds the amount of any initial data."""
     stated = map(stated_value, stage.system.model.species)
     has_data = any(value is not None and value.has(*POSITION) for value in stated)
-    return not (outside_theory(stage.case) or (stage.system.totals and has_data))
+    return has_linear_bulk(stage.case) and not (stage.system.totals and has_data)
 
 
 def _levels(stage: Stage) -> Array:

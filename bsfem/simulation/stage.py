@@ -14,7 +14,7 @@ import sympy
 
 from bsfem.analysis.ground.fields import ground_field
 from bsfem.analysis.linear.eigenmode import Eigenmode
-from bsfem.analysis.linear.linearisation import Linearisation
+from bsfem.analysis.linear.routes import linearised
 from bsfem.analysis.sphere.harmonics import possible
 from bsfem.arrays import Array
 from bsfem.case.case import Case
@@ -177,11 +177,11 @@ class Stage(ABC):
             return fixed_steps(self.stepper, state, end, every, exact_time(time.step))
         return adaptive_steps(self.stepper, state, end, every, time.tolerance, time.max_step)
 
-    def projection(self, mode: Eigenmode) -> Callable[[Array], Array]:
-        """From a state to an eigenmode's real coefficients in y - ground, by the adjoint mode."""
+    def projection(self, mode: Eigenmode, phase: complex = 1) -> Callable[[Array], Array]:
+        """From a state to the real parts of an eigenmode's coefficients in y - ground, times a phase."""
         system, units = self.system, np.diag(possible(mode.l, self.case.geometry.axisymmetric))
         ground = system.interpolated(ground_field(mode.ball, mode.linear.z))
-        adjoints = (system.interpolated(mode.field(unit, adjoint=True)) for unit in units)
+        adjoints = (system.interpolated(mode.field(phase * unit, adjoint=True)) for unit in units)
         rows = np.array([system.weighted(adjoint) for adjoint in adjoints]) / system.area
         return lambda y: system.total(rows @ (y - ground))
 
@@ -190,7 +190,7 @@ class Stage(ABC):
         if (l := self.case.output.mode) is None:
             raise InputError("output.mode is missing: it names the degree to project on.")
         with located("output.mode"):
-            linear = Linearisation(*ball_and_ground(self.case, self.comm))
+            linear = linearised(*ball_and_ground(self.case, self.comm))
         return self.projection(Eigenmode(linear, l, next(iter(linear.roots(l)), 0j)))
 
     def _warn_of_probes(self, gaps: Array, width: float) -> None:

@@ -54,9 +54,13 @@ class Branch:
             (float(s.real) for s in roots if s.imag == 0 and s), key=lambda s: (-round(abs(s), 12), -s)
         )
 
+    def coefficients(self, s: float) -> Array:
+        """Those of the real harmonics."""
+        return s * self.type.pattern
+
     def state(self, s: float) -> Array:
         """The amplitudes A_-l, ..., A_l."""
-        return to_amplitudes(len(self.type.pattern) // 2) @ (s * self.type.pattern)
+        return to_amplitudes(len(self.type.pattern) // 2) @ self.coefficients(s)
 
     def eigenvalues(self, s: float) -> Array:
         """The growth rates in the full system, apart from the zeros of rotations, largest first."""
@@ -95,10 +99,19 @@ class Branch:
         return bool(self.stable_amplitudes(1e-3 * abs(self.fold[0]) if self.fold else 1e-6))
 
     def stable_amplitudes(self, epsilon: float) -> list[float]:
-        return [s for s in self.amplitudes(epsilon) if self.is_stable(s)]
+        """The largest first; but in degree 0 a transcritical branch is stable near onset, and that leads."""
+        found = [s for s in self.amplitudes(epsilon) if self.is_stable(s)]
+        return found[::-1] if len(self.type.pattern) == 1 and self.quadratic else found
 
     def to_dict(self) -> dict[str, Any]:
         l = len(self.type.pattern) // 2
+        ranges = [
+            {"amplitude": [low, high], "description": describe(self.type, l, low + high)}
+            for low, high in self.stable_ranges
+        ]
+        return self._facts() | {"stable_ranges": ranges}
+
+    def _facts(self) -> dict[str, Any]:
         return {
             "symmetry": self.symmetry,
             "stable": self.stable,
@@ -108,16 +121,12 @@ class Branch:
             "quadratic": self.quadratic,
             "cubic": self.cubic,
             "fold": dict(zip(("epsilon", "amplitude"), self.fold, strict=True)) if self.fold else None,
-            "stable_ranges": [
-                {"amplitude": [low, high], "description": describe(self.type, l, low + high)}
-                for low, high in self.stable_ranges
-            ],
         }
 
 
 def branches(form: NormalForm) -> list[Branch]:
     found = []
-    for symmetry in symmetries(form.l):
+    for symmetry in () if form.is_fold else symmetries(form.l):
         pattern = symmetry.pattern
         _, values, rows = np.linalg.svd(np.vstack([pattern, generators(form.l) @ pattern]))
         across = rows[np.count_nonzero(values > 1e-9) :]

@@ -1,79 +1,139 @@
 """The centre-manifold reduction: from a critical mode to its normal form, and back to fields."""
 
-from functools import cached_property
+from abc import ABC, abstractmethod
+from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 
+from bsfem.analysis.forms.hopf import HopfForm
 from bsfem.analysis.forms.steady import NormalForm
 from bsfem.analysis.ground.fields import Field
 from bsfem.analysis.linear.eigenmode import Eigenmode
 from bsfem.analysis.solving import balanced_solve
-from bsfem.analysis.sphere.harmonics import real_harmonics, rows_of, sphere_rule
+from bsfem.analysis.sphere.harmonics import rows_of, triple
 from bsfem.arrays import Array
 
 
-class Reduction:
-    """The expansion z = z* + φ f + Σ_p v_p Π_p(f²) at a steady bifurcation, to third order."""
+class Reduction(ABC):
+    """The expansion of a state about a critical mode, to third order."""
+
+    harmonics: tuple[int, ...]  # the multiples of the mode's frequency that its square holds
 
     def __init__(self, mode: Eigenmode) -> None:
-        self.mode, ball, phi = mode, mode.ball, mode.phi
-        self.second = ball.kinetics(mode.linear.z, 2) @ phi / 2  # G_2(φ, ·)
-        self.quadratic = 0.0 if mode.l % 2 else float(mode.psi @ self.second @ phi)
+        self.mode, self.linear, self.l = mode, mode.linear, mode.l
+        self.degrees, self.own = range(0, 2 * mode.l + 1, 2), (mode.l, mode.phi)
 
     def failures(self) -> list[str]:
         """The hypotheses of the cubic normal form that fail."""
-        mode, ball = self.mode, self.mode.ball
+        mode, linear, own = self.mode, self.linear, self.own
         failures = [reason] if (reason := mode.degeneracy()) else []
-        if not (np.isfinite(self.second).all() and np.isfinite(ball.kinetics(mode.linear.z, 3)).all()):
+        if not np.isfinite(linear.term(0, own, own) + linear.term(self.l, own, own, own)).all():
             failures.append("the kinetics are not three times differentiable at the ground state")
-        rates = np.abs(mode.linear.estimates(mode.l))
-        scale = np.sort(rates)[1] if len(rates) > 1 else np.abs(mode.linear.jacobian).max()
-        for p in range(0, 2 * mode.l + 1, 2):
-            if p != mode.l and np.abs(mode.linear.estimates(p)).min(initial=np.inf) < 1e-6 * scale:
-                failures.append(
-                    f"det B_{p} = 0: degree {p} is critical too, and resonates with degree {mode.l}"
+        gaps = np.sort(np.abs(linear.estimates(self.l) - mode.growth))
+        scale = gaps[1] if len(gaps) > 1 else linear.rate
+        for p, k in product(self.degrees, self.harmonics):
+            is_near = np.abs(linear.estimates(p) - k * mode.growth).min(initial=np.inf) < 1e-6 * scale
+            if is_near and (p != self.l or mode.growth):
+                cause = (
+                    f"degree {p} has twice the frequency"
+                    if k
+                    else f"det B_{p} = 0: degree {p} is critical too"
                 )
+                failures.append(f"{cause}, and resonates with degree {self.l}")
         return failures
+
+    @abstractmethod
+    def deviation(self, x: Array) -> Field:
+        """The departure from the ground state, to second order, for the real harmonics' coefficients x."""
+
+    def _response(self, p: int, growth: complex, forcing: Array, drift: float = 0.0) -> Array:
+        """The solution of T_p(λ) v = forcing, with none of any conserved total.
+
+        In the critical degree, the mode's own quadratic `drift` is taken off, and v is orthogonal to the
+        adjoint mode in the full inner product. T' and T'' carry the bulk's share of both.
+        """
+        mode, linear = self.mode, self.linear
+        is_critical, has_totals = p == self.l and growth == mode.growth, p == 0 and not growth
+        if not (is_critical or has_totals):
+            return balanced_solve(linear.matrix(p, growth), forcing)
+        (slope, curvature), moving = linear.slopes(p, 0.0, 2), drift * is_critical * mode.phi
+        rows, right = [linear.matrix(p)], [forcing - slope @ moving]
+        if is_critical:
+            rows, right = [*rows, mode.psi @ mode.slope], [*right, -mode.psi @ mode.curvature @ moving]
+        if has_totals:
+            rows, right = [*rows, linear.laws @ slope], [*right, -linear.laws @ curvature @ moving]
+        return balanced_solve(np.vstack(rows), np.hstack(right).real)
+
+    def _parts(
+        self, vectors: list[Array], square: Array, growth: complex, source: Array | None = None
+    ) -> Field:
+        """Each degree's vector with its part of a field of the degrees to 2l. The `source` is in degree l."""
+        parts = (
+            (v, self.linear.interior(p, v, growth, source if p == self.l else None), square[rows_of(p)])
+            for p, v in zip(self.degrees, vectors, strict=True)
+        )
+        return Field(self.mode.ball, tuple(parts))
+
+
+class SteadyReduction(Reduction):
+    """z = z* + φ f + Σ_p v_p Π_p(f²)."""
+
+    harmonics = (0,)
+
+    @cached_property
+    def quadratic(self) -> float:
+        return 0.0 if self.l % 2 else float(self.mode.psi @ self.linear.term(self.l, self.own, self.own))
 
     @cached_property
     def corrections(self) -> list[Array]:
         """The v_p, for p = 0, 2, ..., 2l."""
-        mode, ball, q = self.mode, self.mode.ball, self.quadratic
-        forcing, found = self.second @ mode.phi, []
-        for p in range(0, 2 * mode.l + 1, 2):
-            matrix, right = mode.linear.matrix(p), forcing * ball.present(p)
-            if p == mode.l:
-                # The bulk feels the mode's own quadratic drift, and v_l is orthogonal to the adjoint
-                # mode in the full inner product; T' and T'' carry the bulk's share of both.
-                matrix = np.vstack([matrix, mode.psi @ mode.slope])
-                right = np.append(
-                    right - q * mode.slope @ mode.phi, -q * mode.psi @ mode.curvature @ mode.phi
-                )
-            if p == 0 and len(ball.laws):
-                matrix = np.vstack([matrix, ball.laws @ ball.transport_slopes(0)[0]])
-                right = np.append(right, np.zeros(len(ball.laws)))
-            found.append(balanced_solve(matrix, right))
-        return found
+        forcings = (self.linear.term(p, self.own, self.own) for p in self.degrees)
+        return [
+            self._response(p, 0.0, g, self.quadratic) for p, g in zip(self.degrees, forcings, strict=True)
+        ]
 
-    def normal_form(self) -> NormalForm:
-        mode, phi = self.mode, self.mode.phi
-        direct = mode.psi @ (mode.ball.kinetics(mode.linear.z, 3) @ phi @ phi @ phi) / 6
-        return NormalForm(
-            mode.l,
-            self.quadratic,
-            np.array([direct + 2 * mode.psi @ self.second @ v for v in self.corrections]),
-        )
+    def normal_form(self, is_fold: bool = False) -> NormalForm:
+        term, own = partial(self.linear.term, self.l), self.own
+        direct = term(own, own, own)
+        cubic = [direct + 2 * term(own, part) for part in zip(self.degrees, self.corrections, strict=True)]
+        return NormalForm(self.l, self.quadratic, cubic @ self.mode.psi, is_fold)
 
     def deviation(self, x: Array) -> Field:
-        """The departure from the ground state, to second order, for the real coefficients x."""
-        mode, ball, l = self.mode, self.mode.ball, self.mode.l
-        directions, weights = sphere_rule(4 * l)
-        values = real_harmonics(2 * l, directions)
-        square = values @ (weights * (x @ values[rows_of(l)]) ** 2)
-        field = mode.field(x)
-        drift = -self.quadratic * field.parts[0][1]
-        for p, v in zip(range(0, 2 * l + 1, 2), self.corrections, strict=True):
-            field += Field(
-                ball, ((v, ball.interior(p, v, source=drift if p == l else None), square[rows_of(p)]),)
-            )
-        return field
+        field = self.mode.field(x)
+        return field + self._parts(
+            self.corrections, triple(self.l) @ x @ x, 0.0, -self.quadratic * field.parts[0][1]
+        )
+
+
+class HopfReduction(Reduction):
+    """z = z* + 2 Re(φ f + Σ_p w_p Π_p(f²)) + Σ_p v_p Π_p(|f|²), where f turns with the frequency ω."""
+
+    harmonics = (0, 2)
+
+    @cached_property
+    def corrections(self) -> tuple[list[Array], list[Array]]:
+        """The v_p and the w_p, for p = 0, 2, ..., 2l."""
+        term, own, other = self.linear.term, self.own, (self.l, self.mode.phi.conj())
+        return (
+            [self._response(p, 0.0, 2 * term(p, own, other).real) for p in self.degrees],
+            [self._response(p, 2 * self.mode.growth, term(p, own, own)) for p in self.degrees],
+        )
+
+    def normal_form(self, slope: complex) -> HopfForm:
+        """`slope` is dλ/dμ."""
+        term, own, other = partial(self.linear.term, self.l), self.own, (self.l, self.mode.phi.conj())
+        means, doubles = (zip(self.degrees, vectors, strict=True) for vectors in self.corrections)
+        direct = 3 * term(own, own, other)
+        by_mean = [direct + 2 * term(own, part) for part in means] @ self.mode.psi
+        by_double = [2 * term(other, part) for part in doubles] @ self.mode.psi
+        return HopfForm(self.l, self.mode.growth.imag, slope, by_mean, by_double)
+
+    def deviation(self, x: Array) -> Field:
+        (means, doubles), products = self.corrections, triple(self.l) @ x
+        steady = self._parts(means, products @ x.conj(), 0.0)
+        return self.mode.field(2 * x) + steady + self._parts(doubles, 2 * products @ x, 2 * self.mode.growth)
+
+
+def reduction(mode: Eigenmode) -> Reduction:
+    return HopfReduction(mode) if mode.growth else SteadyReduction(mode)

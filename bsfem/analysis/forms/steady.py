@@ -7,16 +7,16 @@ With f = Σ A_m Y_l^m and Π_p the projection on degree p, symmetry leaves only
 The model enters through q and the w_p; the monomials' coefficients follow from Gaunt integrals.
 """
 
-import re
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from itertools import groupby
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
+from bsfem.analysis.forms.writing import latex_terms, text_terms
 from bsfem.analysis.sphere.harmonics import (
+    by_degree,
     from_amplitudes,
     legendre,
     real_harmonics,
@@ -29,8 +29,9 @@ from bsfem.errors import unknown
 
 type Monomials = dict[tuple[int, ...], float]
 
-# The paper's coefficients as sums over (equation m, monomial).
+# The paper's coefficients, and ours for degree 0, as sums over (equation m, monomial).
 _PAPER: dict[int, dict[str, dict[tuple[int, tuple[int, ...]], float]]] = {
+    0: {"a": {(0, (0, 0)): 1}, "b": {(0, (0, 0, 0)): 1}},
     1: {"a": {(0, (0, 0, 0)): 1}},
     2: {"a": {(0, (0, 0)): -1 / 2}, "b": {(0, (0, 0, 0)): -1}},
     3: {"a": {(3, (0, 0, 3)): 1 / 18, (0, (0, 0, 0)): -1 / 18}, "b": {(3, (0, 0, 3)): 1}},
@@ -49,11 +50,13 @@ class NormalForm:
     l: int
     quadratic: float
     cubic: Array
+    is_fold: bool = False  # Then ε stands alone in the equation, and does not multiply the amplitude.
 
     def rhs(self, amplitudes: Array, epsilon: float) -> Array:
         """dA/dt, for amplitudes with A_-m = (-1)^m conj(A_m), at ε = C11 (μ - μ*)."""
         x = from_amplitudes(np.asarray(amplitudes))
-        return to_amplitudes(self.l) @ (epsilon * x + sum(self.real_terms(x)))
+        linear = epsilon * (np.ones(1) if self.is_fold else np.asarray(amplitudes))
+        return linear + to_amplitudes(self.l) @ sum(self.real_terms(x))
 
     def real_terms(self, x: Array) -> tuple[Array, Array]:
         """The quadratic and cubic terms in the real basis."""
@@ -76,8 +79,7 @@ class NormalForm:
 
     @cached_property
     def _weights(self) -> Array:
-        degrees = np.repeat(np.arange(2 * self.l + 1), 2 * np.arange(2 * self.l + 1) + 1)
-        return np.where(degrees % 2 == 0, self.cubic[degrees // 2], 0.0)
+        return by_degree(self.cubic)
 
     def monomials(self, m: int) -> Monomials:
         """The nonlinear terms of dA_m/dt: the coefficient of each product, by its rising indices."""
@@ -103,7 +105,7 @@ class NormalForm:
 
     @property
     def coefficients(self) -> dict[str, float]:
-        """The paper's a, b and c, for the degrees 1 to 4 at which it defines them."""
+        """The paper's a, b and c, which it defines for the degrees 1 to 4. Degree 0 has a A² + b A³."""
         return {
             name: sum(factor * self.monomials(m).get(key, 0.0) for (m, key), factor in parts.items())
             for name, parts in _PAPER.get(self.l, {}).items()
@@ -123,25 +125,27 @@ class NormalForm:
 
     def text(self) -> list[str]:
         """The equations for m >= 0; the others are their conjugates."""
-        return [f"dA[{m}]/dt = eps*A[{m}]" + self._terms(m, "*A[{}]", "^{}") for m in range(self.l + 1)]
+        linear = "eps" if self.is_fold else "eps*A[{}]"
+        return [f"dA[{m}]/dt = {linear.format(m)}{text_terms(self.monomials(m))}" for m in range(self.l + 1)]
 
     def latex(self) -> list[str]:
-        lines = [
-            rf"\dot A_{{{m}}} = \varepsilon A_{{{m}}}" + self._terms(m, r" \, A_{{{}}}", "^{{{}}}")
-            for m in range(self.l + 1)
-        ]
+        linear = r"\varepsilon" if self.is_fold else r"\varepsilon A_{{{}}}"
         return [
-            re.sub(r"e([-+])0*(\d+)", lambda e: rf" \times 10^{{{e[1].strip('+')}{e[2]}}}", line)
-            for line in lines
+            rf"\dot A_{{{m}}} = {linear.format(m)}{latex_terms(self.monomials(m))}" for m in range(self.l + 1)
         ]
 
-    def _terms(self, m: int, factor: str, power: str) -> str:
-        text = ""
-        for key, value in self.monomials(m).items():
-            text += f" {'-' if value < 0 else '+'} {abs(value):.7g}"
-            for index, repeats in ((i, len(list(group))) for i, group in groupby(key)):
-                text += factor.format(index) + (power.format(repeats) if repeats > 1 else "")
-        return text
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "quadratic": self.quadratic,
+            "cubic": self.cubic.tolist(),
+            "text": self.text(),
+            "latex": self.latex(),
+            "monomials": [
+                {"m": m, "indices": list(key), "coefficient": value}
+                for m in range(self.l + 1)
+                for key, value in self.monomials(m).items()
+            ],
+        }
 
 
 @cache

@@ -41,6 +41,11 @@ class Ball:
         )
         self._evaluate(np.array(list(self.model.parameters.values())))
 
+    @property
+    def size(self) -> int:
+        """Of z. Its first entries are always the species' values on the surface."""
+        return self.n
+
     def parameter(self, name: str) -> int:
         """The index of a parameter."""
         names = list(self.model.parameters)
@@ -73,7 +78,7 @@ class Ball:
     def kinetics(self, z: Array, order: int = 0) -> Array:
         """The fluxes and surface reactions at z, or the symmetric tensor of their derivatives."""
         tensor = np.zeros((self.n,) * (order + 1))
-        values = self.membrane(self.parameters, z, order=order)
+        values = self.membrane(self.parameters, z[: self.n], order=order)
         for (i, *others), value in zip(self.membrane.derivatives(order), values, strict=True):
             for index in permutations(others):
                 tensor[i, *index] = value
@@ -98,14 +103,16 @@ class Ball:
             return matrix
         return matrix * np.outer(kept, kept) + np.diag(~kept * (np.abs(jacobian).max() or 1.0))
 
-    def transport_slopes(self, l: int, growth: complex = 0.0) -> tuple[Array, Array]:
-        """The next two Taylor coefficients of `transport` in λ, from its value on a block Jordan matrix."""
+    def transport_slopes(self, l: int, growth: complex = 0.0, count: int = 1) -> Array:
+        """The next Taylor coefficients of `transport` in λ, from its value on a block Jordan matrix."""
         b, loss, kept = self.b, self._loss(growth), np.outer(self.present(l), self.present(l))
-        jordan = np.kron(np.eye(3), self._argument(growth)) + np.kron(np.eye(3, k=1), np.diag(self._slowness))
-        ratios = np.hsplit(bessel_ratio(l, jordan)[:b], 3)
-        first, second = np.eye(self.n, dtype=jordan.dtype), np.zeros((self.n, self.n), dtype=jordan.dtype)
-        first[:b, :b], second[:b, :b] = (self.radius * (ratios[k] + loss @ ratios[k + 1]) for k in (0, 1))
-        return first * kept, second * kept
+        jordan = np.kron(np.eye(count + 1), self._argument(growth))
+        jordan += np.kron(np.eye(count + 1, k=1), np.diag(self._slowness))
+        ratios = np.array(np.hsplit(bessel_ratio(l, jordan)[:b], count + 1))
+        slopes = np.zeros((count, self.n, self.n), dtype=jordan.dtype)
+        slopes[0] = np.eye(self.n)
+        slopes[:, :b, :b] = self.radius * (ratios[:-1] + loss @ ratios[1:])
+        return slopes * kept
 
     def imbalance(self, z: Array) -> Array:
         """What is left of the equations for a radially symmetric steady state with surface values z."""
@@ -126,14 +133,24 @@ class Ball:
         matrix[:b, :b], offset[:b] = fluxes[:, :b], fluxes[:, b]
         return matrix, offset
 
-    def amounts(self, z: Array) -> Array:
-        """How much there is of each species in that steady state, per unit of area."""
+    def profile(self, z: Array) -> Array:
+        """The coefficients of that steady state's bulk, for `radial.profile`. The first is the mean."""
+        return self.interior(0, z, source=self.source[:, None])
+
+    def amounts(self) -> tuple[Array, Array]:
+        """The matrix and the offset that give how much it has of each species, per unit of area."""
         if not (self.decay.any() or self.source.any()):
-            return z * self.capacities
-        return (
-            np.concatenate([self.interior(0, z, source=self.source[:, None])[:, 0], z[self.b :]])
-            * self.capacities
-        )
+            return np.diag(self.capacities), np.zeros(self.n)
+        rows = np.array([np.append(self.profile(z)[:, 0], z[self.b :]) for z in np.eye(self.n + 1, self.n)])
+        return ((rows[:-1] - rows[-1]) * self.capacities).T, rows[-1] * self.capacities
+
+    def scales(self, z: Array) -> Array:
+        """A typical size for each entry of z."""
+        return np.where(z != 0, np.maximum(np.abs(z), 1e-6 * np.abs(z).max()), np.abs(z).max() or 1.0)
+
+    def doubt(self, z: Array) -> float:
+        """The share of a state or a mode in its last radial terms, of which Bessel functions have none."""
+        return 0.0
 
     @property
     def capacities(self) -> Array:

@@ -38,4 +38,4 @@ class Field:
 
 
 def ground_field(ball: Ball, z: Array) -> Field:
-    return Field(ball, ((z, ball.interior(0, z, source=ball.source[:, None]), np.ones(1)),))
+    return Field(ball, ((z, ball.profile(z), np.ones(1)),))

@@ -10,11 +10,15 @@ import sympy
 from bsfem.analysis.ground import uniform
 from bsfem.analysis.ground.amounts import Amounts, stated_value
 from bsfem.analysis.ground.ball import Ball
+from bsfem.analysis.ground.reactive import ReactiveBall
 from bsfem.analysis.solving import newton
 from bsfem.analysis.sphere.harmonics import sphere_rule
 from bsfem.arrays import Array
 from bsfem.model.program import Program
 from bsfem.model.symbols import GROUND, POSITION, TIME
+
+FAST = 1e7  # times its own diffusion: a bulk that is well mixed
+MOST_STARTS = 10
 
 
 class GroundProblem:
@@ -27,7 +31,7 @@ class GroundProblem:
         self._stated = Program(
             [sympy.nan if s is None else s for s in stated], [*model.parameter_symbols, *POSITION, TIME]
         )
-        self._independent = uniform.independent_equations(ball.laws)
+        self.independent = uniform.independent_equations(np.pad(ball.laws, ((0, 0), (0, ball.size - ball.n))))
         self._use(ball)
 
     def at(self, indices: Sequence[int], values: Sequence[float] | Array) -> Self:
@@ -37,12 +41,11 @@ class GroundProblem:
 
     def _use(self, ball: Ball) -> None:
         self.ball = ball
-        self._conditions, self._targets = np.empty((0, ball.n)), np.empty(0)
+        self._conditions, self._targets = np.empty((0, ball.size)), np.empty(0)
         if len(ball.laws) and ball.valid:
-            amounts, area, offset = self._amounts, 4 * np.pi * ball.radius**2, ball.amounts(np.zeros(ball.n))
-            slope = np.transpose([ball.amounts(unit) - offset for unit in np.eye(ball.n)])
+            amounts, area, (slope, offset) = self._amounts, 4 * np.pi * ball.radius**2, ball.amounts()
             totals, pinned = amounts.targets(ball.parameters, self.levels(), area * ball.capacities)
-            self._conditions = np.vstack([amounts.weights @ slope, amounts.pins])
+            self._conditions = np.vstack([amounts.weights @ slope, amounts.pins @ np.eye(ball.n, ball.size)])
             self._targets = np.append(totals / area - amounts.weights @ offset, pinned)
 
     def levels(self) -> Array:
@@ -63,12 +66,12 @@ class GroundProblem:
     def residual(self, z: Array) -> Array:
         if not self.ball.valid:
             return np.full(len(z), np.nan)
-        return np.append(self._independent @ self.ball.imbalance(z), self._conditions @ z - self._targets)
+        return np.append(self.independent @ self.ball.imbalance(z), self._conditions @ z - self._targets)
 
     def slope(self, z: Array) -> Array:
         if not self.ball.valid:
             return np.full((len(z), len(z)), np.nan)
-        return np.vstack([self._independent @ self.ball.imbalance_slope(z), self._conditions])
+        return np.vstack([self.independent @ self.ball.imbalance_slope(z), self._conditions])
 
     def near(self, z: Array) -> Array | None:
         return newton(self.residual, z, self.slope, iterations=40)
@@ -84,6 +87,51 @@ class GroundProblem:
 
         return uniform.roots(ball.model, ball.laws, equations, self._conditions, self._targets, levels)
 
-    def chosen(self) -> Array:
-        """The ground state to use, with a warning if there was a choice."""
-        return uniform.choose(self.ball.model, self.states())
+    def choose(self, states: list[Array]) -> Array:
+        """The first, with a warning if there was a choice."""
+        uniform.choose(self.ball.model, [z[: self.ball.n] for z in states])
+        return states[0]
+
+
+class ReactiveProblem(GroundProblem):
+    """Its ground states are found from those of a well-mixed bulk."""
+
+    ball: ReactiveBall
+
+    def states(self) -> list[Array]:
+        ball, levels, found = self.ball, self.levels(), list[Array]()
+
+        def equations(z: Array) -> tuple[Array, Array]:
+            values, slopes = ball.membrane.at_rows(ball.parameters, z)
+            inner, inner_slopes = ball.reactions.at_rows(ball.parameters, z[:, : ball.b])
+            values[:, : ball.b] += ball.radius / 3 * inner
+            slopes[:, : ball.b, : ball.b] += ball.radius / 3 * inner_slopes
+            return values, slopes
+
+        mixed = uniform.roots(
+            ball.model, ball.laws, equations, self._conditions[:, : ball.n], self._targets, levels
+        )
+        for start in mixed[:MOST_STARTS] or [np.nan_to_num(levels, nan=1.0)]:
+            z = self._slowed(np.pad(start, (0, ball.size - ball.n)))
+            if z is not None and not any(
+                np.abs((z - other) / ball.scales(other)).max() < 1e-6 for other in found
+            ):
+                found.append(z)
+        found = [z for z in found if not ball.dips(z)] or found
+        return sorted(found, key=lambda z: uniform.preference(ball.model, z[: ball.n], levels))
+
+    def _slowed(self, z: Array) -> Array | None:
+        """From diffusion so fast that the bulk is well mixed, by steps down to its own."""
+        speed, factor, slower = FAST, 10.0, copy(self)
+        slower.ball, diffusion = copy(self.ball), self.ball.diffusion
+        start = z
+        while speed > 1 and factor > 1.01:
+            slower.ball.diffusion = diffusion * np.where(
+                np.arange(len(diffusion)) < self.ball.b, max(speed / factor, 1), 1
+            )
+            found = slower.near(z)
+            if found is None or (speed < FAST and np.abs((found - z) / self.ball.scales(z)).max() > 0.5):
+                factor **= 0.5
+            else:
+                z, speed, factor = found, max(speed / factor, 1), min(factor**1.5, 10.0)
+        return z if speed == 1 else self.near(start)

@@ -59,7 +59,7 @@ def roots(
     for root in [z for z in found if (z > 0).all()][:1]:
         if np.abs(np.log10(root / np.where(np.abs(levels) > 0, np.abs(levels), 1.0))).max() > 1.5:
             search(root, 1.5)
-    return sorted(found, key=lambda z: _preference(model, z, levels))[:30]
+    return sorted(found, key=lambda z: preference(model, z, levels))[:30]
 
 
 def _genuine(equations: Equations, z: Array) -> Array | None:
@@ -129,7 +129,7 @@ def _candidates(equations: Equations, levels: Array, spread: float) -> list[Arra
     return settled
 
 
-def _preference(model: Model, z: Array, levels: Array) -> tuple[float, ...]:
+def preference(model: Model, z: Array, levels: Array) -> tuple[float, ...]:
     """In turn: not negative, unless a guess is; nearest the guesses; nearest `initial`; positive; least."""
     guesses = np.array([np.nan if s.guess is None else model.value(s.guess) for s in model.species])
     to_guess, to_level = (float(f"{np.nansum((z - point) ** 2):.8g}") for point in (guesses, levels))

@@ -36,7 +36,7 @@ def crossings(
     found: list[Crossing] = []
     table = np.array(rates)
     # A root that is zero throughout, as of a species with no reaction and no diffusion, crosses nothing.
-    positive = (table > 0) & (np.abs(table).max(axis=0) > 1e-9 * np.abs(linearise(path[0]).jacobian).max())
+    positive = (table > 0) & (np.abs(table).max(axis=0) > 1e-9 * linearise(path[0]).rate)
     for i, k in np.argwhere(positive[1:] != positive[:-1]):
 
         def root_at(fraction: float, i: int = i, k: int = k) -> tuple[Array, complex]:

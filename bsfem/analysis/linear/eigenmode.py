@@ -17,14 +17,12 @@ class Eigenmode:
     def __init__(self, linear: Linearisation, l: int, growth: complex = 0.0) -> None:
         self.linear, self.ball, self.l = linear, linear.ball, l
         self.growth = growth = growth if growth.imag else growth.real
-        self.matrix = linear.matrix(l, growth)
-        self.slope, self.curvature = self.ball.transport_slopes(l, growth)
-        matrix = self.matrix
-        if l == 0 and len(self.ball.laws) and abs(growth) < 1e-7 * np.abs(linear.jacobian).max():
-            # The totals' own zero roots are deflated: the mode must carry none of any total.
-            laws = self.ball.laws
-            matrix = matrix + np.abs(linear.jacobian).max() * np.linalg.pinv(laws) @ laws @ self.slope
-        rows = np.maximum((np.abs(matrix + linear.jacobian) + np.abs(linear.jacobian)).max(axis=1), 1e-300)
+        # The totals' own zero roots are deflated, by T(λ) + K T(λ)/λ. So the mode carries none of any total.
+        is_deflated = l == 0 and abs(growth) < 1e-7 * linear.rate
+        self._deflation = is_deflated * linear.rate * np.linalg.pinv(linear.laws) @ linear.laws
+        matrix, self.slope, self.curvature = self.expansion(linear, 3)
+        jacobian = np.pad(linear.jacobian, (0, self.ball.size - self.ball.n))
+        rows = np.maximum((np.abs(matrix + jacobian) + np.abs(jacobian)).max(axis=1), 1e-300)
         left, self._singular_values, right = np.linalg.svd(matrix / rows[:, None])
         phi, psi = right[-1].conj(), left[:, -1].conj() / rows
         order = np.roll(np.arange(self.ball.n), -self.ball.b)
@@ -34,15 +32,20 @@ class Eigenmode:
         self._alignment = abs(product) / (np.abs(psi) @ np.abs(self.slope) @ np.abs(self.phi) + 1e-300)
         self.psi = psi / (product or np.nan)
 
+    def expansion(self, linear: Linearisation, count: int) -> Array:
+        """T, T' and T''/2 at this root, or the first few of them; for these equations or others nearby."""
+        terms = np.array([linear.matrix(self.l, self.growth), *linear.slopes(self.l, self.growth, count)])
+        return terms[:-1] + self._deflation @ terms[1:]
+
     def degeneracy(self) -> str | None:
         """The hypothesis on the critical root that fails, if one does."""
-        if self.ball.n > 1 and self._singular_values[-2] < 1e-9:
+        if self.ball.size > 1 and self._singular_values[-2] < 1e-9:
             return f"the kernel of B_{self.l} has more than one dimension"
         if self._alignment < 1e-7:
             return f"the critical root is not simple: the kernel and the image of B_{self.l} intersect"
         return None
 
     def field(self, x: Array, adjoint: bool = False) -> Field:
-        """The mode with the real harmonic coefficients x."""
+        """The real part of the mode with the coefficients x of the real harmonics."""
         z = self.psi if adjoint else self.phi
-        return Field(self.ball, ((z, self.ball.interior(self.l, z, self.growth, adjoint=adjoint), x),))
+        return Field(self.ball, ((z, self.linear.interior(self.l, z, self.growth, adjoint=adjoint), x),))

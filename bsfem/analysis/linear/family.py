@@ -5,11 +5,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from bsfem.analysis.ground import uniform
-from bsfem.analysis.ground.ball import Ball
 from bsfem.analysis.ground.problem import GroundProblem
 from bsfem.analysis.linear.linearisation import Linearisation
+from bsfem.analysis.linear.routes import FEWEST_TERMS, ground_problem, linearised, radial_terms
 from bsfem.analysis.ranges import Range
+from bsfem.analysis.scope import has_linear_bulk
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 
@@ -18,7 +18,7 @@ class Family:
     """A point x holds z over its typical size first, and last each parameter's place in its range, 0 to 1."""
 
     def __init__(self, case: Case, ranges: Mapping[str, Sequence[float]]) -> None:
-        ball = Ball(case)
+        ball = ground_problem(case, FEWEST_TERMS).ball
         given = [Range.of(case.model, name, sorted(between)) for name, between in ranges.items()]
         self.names, self.indices = [one.name for one in given], [ball.parameter(one.name) for one in given]
         self.ranges = [
@@ -27,14 +27,16 @@ class Family:
         ]
         own = [case.model.parameters[name] for name in self.names]
         # Which totals are conserved can depend on the parameters, so take them at a typical point.
-        typical = case.set(dict(zip(self.names, self.values(np.full(len(own), 0.618)).tolist(), strict=True)))
-        self._problem = GroundProblem(Ball(typical))
-        self.n = ball.n
+        typical, *ends = (
+            case.set(dict(zip(self.names, self.values(np.full(len(own), place)).tolist(), strict=True)))
+            for place in (0.618, 1e-9, 1 - 1e-9)
+        )
+        terms = None if has_linear_bulk(case) else max(map(radial_terms, (typical, *ends)))
+        self._problem = ground_problem(typical, terms)
+        self.n = self._problem.ball.size
         self.problem = lru_cache(maxsize=8)(
             lambda *places: self._problem.at(self.indices, self.values(places))
         )
-        for place in (1e-9, 1 - 1e-9):
-            case.set(dict(zip(self.names, self.values(np.full(len(own), place)).tolist(), strict=True)))
 
         # The ground state that the case picks, at its own values if they lie in the ranges.
         inside = [one.place(np.clip(value, *one.ends)) for one, value in zip(self.ranges, own, strict=True)]
@@ -42,8 +44,8 @@ class Family:
         for places in (nearest, *(np.full(len(own), place) for place in (0.5, 0.1, 0.9))):
             if states := self.problem(*places).states():
                 break
-        z = uniform.choose(ball.model, states)
-        self.sizes = np.where(z != 0, np.maximum(np.abs(z), 1e-6 * np.abs(z).max()), np.abs(z).max() or 1.0)
+        z = self._problem.choose(states)
+        self.sizes = self._problem.ball.scales(z)
         self.start = np.append(z / self.sizes, places)
 
     def values(self, places: Sequence[float] | Array) -> Array:
@@ -61,4 +63,4 @@ class Family:
 
     def linearisation(self, x: Array) -> Linearisation:
         problem, z = self.split(x)
-        return Linearisation(problem.ball, z)
+        return linearised(problem.ball, z)

@@ -4,6 +4,7 @@ A radial Galerkin method turns the problem into a matrix, whose eigenvalues give
 once. Newton's method on the exact determinant then polishes those that are reported.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -23,12 +24,45 @@ class Linearisation:
         self.ball, self.z, self.jacobian = ball, z, ball.kinetics(z, 1)
         if not np.isfinite(self.jacobian).all():
             raise ComputationError(
-                f"the kinetics have no derivative at the ground state {uniform.describe(ball.model, z)}."
+                "the kinetics have no derivative at the ground state "
+                f"{uniform.describe(ball.model, z[: ball.n])}."
             )
 
     def matrix(self, l: int, growth: complex = 0.0) -> Array:
         """T_l(λ)."""
         return self.ball.characteristic(l, growth, self.jacobian)
+
+    def slopes(self, l: int, growth: complex = 0.0, count: int = 1) -> Array:
+        """Its next Taylor coefficients in λ: T', T''/2, ..."""
+        return self.ball.transport_slopes(l, growth, count)
+
+    def term(self, p: int, *parts: tuple[int, Array]) -> Array:
+        """A Taylor term of the kinetics, such as G2(v, w), in degree p. Each vector comes with its degree."""
+        result = self.ball.kinetics(self.z, len(parts))
+        for _, vector in parts:
+            result = result @ vector[: self.ball.n]
+        return result / math.factorial(len(parts)) * self.ball.present(p)[: self.ball.n]
+
+    def interior(
+        self, l: int, vector: Array, growth: complex = 0.0, source: Array | None = None, adjoint: bool = False
+    ) -> Array:
+        """A vector's bulk, as `Ball.interior`."""
+        return self.ball.interior(l, vector, growth, source, adjoint)
+
+    @cached_property
+    def rate(self) -> float:
+        """The size of the kinetics' slopes, against which a root is small or not."""
+        return float(max(np.abs(self.jacobian).max(), np.abs(self.coupling).max(initial=0)))
+
+    @property
+    def laws(self) -> Array:
+        """The conserved totals, as rows that annul T_0(0) from the left."""
+        return np.pad(self.ball.laws, ((0, 0), (0, self.ball.size - self.ball.n)))
+
+    @staticmethod
+    def singularity(matrix: Array) -> complex:
+        """A smooth function that vanishes where a matrix of this route is singular."""
+        return np.linalg.det(matrix)
 
     def estimates(self, l: int, size: int | None = None) -> Array:
         """Galerkin's eigenvalues by falling real part, without the zeros that conserved totals cause."""
@@ -64,9 +98,7 @@ class Linearisation:
         rates = self._rate_scale + abs(estimate)
         for _ in range(8):
             try:
-                slope = np.trace(
-                    np.linalg.solve(self.matrix(l, growth), self.ball.transport_slopes(l, growth)[0])
-                )
+                slope = np.trace(np.linalg.solve(self.matrix(l, growth), self.slopes(l, growth)[0]))
             except np.linalg.LinAlgError:
                 return complex(growth)
             with np.errstate(all="ignore"):
@@ -119,15 +151,17 @@ class Linearisation:
         bound = np.abs(self.jacobian)
         np.fill_diagonal(bound, self.jacobian.diagonal() - loss)
         # ∫|∇U|² is at least l/R times ∫U² on the surface; half of it is set aside if the bulk can grow.
-        coupling = np.abs(ball.decay)
-        np.fill_diagonal(coupling, -ball.decay.diagonal())
-        if (gain := np.linalg.eigvals(coupling).real.max(initial=0)) > 1e-12:
+        if (gain := np.linalg.eigvals(self.coupling).real.max(initial=0)) > 1e-12:
             if gain > self._slowest_diffusion * (l * (l + 1) or 1e-300) / (2 * ball.radius**2):
                 return False
             bound[range(ball.b), range(ball.b)] += loss[: ball.b] / 2
-        return bool(
-            np.linalg.eigvals(bound[np.ix_(ball.present(l), ball.present(l))]).real.max(initial=-1) < 0
-        )
+        present = ball.present(l)[: ball.n]
+        return bool(np.linalg.eigvals(bound[np.ix_(present, present)]).real.max(initial=-1) < 0)
+
+    @cached_property
+    def coupling(self) -> Array:
+        """A bound on the bulk reactions' Jacobian: its diagonal, and the sizes of its other entries."""
+        return np.where(np.eye(self.ball.b), -self.ball.decay, np.abs(self.ball.decay))
 
     @property
     def _slowest_diffusion(self) -> float:

@@ -8,7 +8,7 @@ So |x| is the rms of the field, and |A|² = 2|x|².
 
 import math
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -90,6 +90,23 @@ def sphere_rule(degree: int) -> tuple[Array, Array]:
     return np.column_stack([ring * np.cos(angle), ring * np.sin(angle), z]), np.repeat(
         weights, degree + 1
     ) / (2 * degree + 2)
+
+
+@lru_cache(maxsize=4)
+def triple(l: int) -> Array:
+    """The mean of the product of a real harmonic of any degree to 2l (first axis) with two of degree l."""
+    directions, weights = sphere_rule(4 * l)
+    values = real_harmonics(2 * l, directions)
+    return np.array([(values * weights * own) @ values[rows_of(l)].T for own in values[rows_of(l)]]).swapaxes(
+        0, 1
+    )
+
+
+def by_degree(values: Array) -> Array:
+    """Numbers for the degrees 0, 2, 4, ..., repeated for each real harmonic; those of odd degree get 0."""
+    top = 2 * len(values) - 1
+    degrees = np.repeat(np.arange(top), 2 * np.arange(top) + 1)
+    return np.where(degrees % 2 == 0, values[degrees // 2], 0.0)
 
 
 @cache

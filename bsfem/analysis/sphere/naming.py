@@ -85,6 +85,7 @@ def _named_by(l: int, coefficients: Array) -> Pattern:
 def describe(symmetry: Symmetry, l: int, amplitude: float) -> str:
     """For even degrees a field and its negative are different patterns."""
     positive, negative = {
+        (0, UNIFORM): ("above the ground state", "below the ground state"),
         (2, "Y_2^0"): ("two spots", "a band"),
         (4, "cubic"): ("six spots", "eight spots"),
         (6, "icosahedral"): ("twelve spots", "twelve holes"),

@@ -52,7 +52,9 @@ def fixed_space(l: int, generators: tuple[Element, ...]) -> Array:
 def symmetries(l: int) -> tuple[Symmetry, ...]:
     """One entry for each type, the larger groups first."""
     candidates: list[tuple[str, str, str, tuple[Element, ...]]]
-    if l % 2 == 0:
+    if l == 0:
+        candidates = [("uniform", "O(3)", "uniform", (*_AXIAL, _DIAGONAL))]
+    elif l % 2 == 0:
         candidates = [
             (f"Y_{l}^0", "O(2) x Z_2^c", "axisymmetric", (*_AXIAL, _INVERSION)),
             ("cubic", "O x Z_2^c", "cubic", (*_CUBE, _INVERSION)),
