@@ -30,12 +30,15 @@ reproduce: setup
 	mpirun -n 2 python -m analysis.simulations
 	python -m analysis.spectral
 	python -m analysis.wave_pinning
+	python -m analysis.diagrams
 	python -m analysis.figures
+	mpirun -n 2 python -m analysis.gallery
 
 bench: setup
 	python -m benchmarks.race
 	python -m benchmarks.spectral
 	python -m benchmarks.models
+	python -m benchmarks.steady $(if $(CELL),--cell "$(CELL)")
 	python -m benchmarks.scale $(if $(CELL),--cell "$(CELL)")
 
 peers: setup
@@ -45,5 +48,5 @@ check-package: setup
 	bash scripts/check-package.sh
 
 check-paraview: setup
-	mpirun -n 2 bsfem run brusselator-2 --out results/paraview --overwrite --set output.every=20
+	mpirun -n 2 bsfem run nucleus --out results/paraview --overwrite --set output.every=0.5
 	python scripts/check_paraview.py results/paraview

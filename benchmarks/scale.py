@@ -16,7 +16,7 @@ import numpy as np
 from benchmarks import OUT, RACE, timed
 
 STEPS = 6
-SIZES = 1.95, 0.68  # in micrometres, for about 100,000 and a million unknowns
+SIZES = 1.95, 0.62  # in micrometres, for about 100,000 and a million unknowns
 
 
 def probe(source: str, changes: dict[str, Any]) -> None:
@@ -97,18 +97,14 @@ def measure(label: str, source: object, changes: dict[str, Any], ranks: int = 1)
     return dict(row)
 
 
+def cell_changes(image: Path | None, size: float) -> dict[str, Any]:
+    """Those that put the case `nucleus` in the cell of an image."""
+    cell = {"file": str(image.absolute())} if image else {"file": str(lumpy_cell()), "voxel": [0.3, 0.3, 0.8]}
+    return {"geometry": {**cell, "size": size, "interior_size": size}, "compartments.nucleus": {"group": 3}}
+
+
 def on_cell(image: Path | None) -> None:
-    cell: dict[str, Any] = (
-        {"file": str(image)} if image else {"file": str(lumpy_cell()), "voxel": [0.3, 0.3, 0.8]}
-    )
-
-    def meshed(size: float) -> dict[str, Any]:
-        return {
-            "geometry": cell | {"size": size, "interior_size": size},
-            "compartments.nucleus": {"group": 3},
-        }
-
-    small, large = (measure("cell", "nucleus", meshed(size)) for size in SIZES)
+    small, large = (measure("cell", "nucleus", cell_changes(image, size)) for size in SIZES)
     print(
         f"{large['unknowns'] / small['unknowns']:.1f} times the size: {large['step'] / small['step']:.1f} "
         f"times as long a step, which moves {large['traffic'] / bandwidth():.0%} of what the memory can"

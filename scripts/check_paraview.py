@@ -1,4 +1,4 @@
-"""Check what the real ParaView reads from a run on the unit ball, against the run's own table.
+"""Check what the real ParaView reads from a run, against the run's own table.
 
     python scripts/check_paraview.py RUN
 
@@ -20,15 +20,15 @@ def check(folder: Path) -> None:
     with (folder / "series.csv").open(encoding="utf-8") as stream:
         rows = [{key: float(value) for key, value in row.items()} for row in csv.DictReader(stream)]
     seen = set()
-    for part in ("bulk", "surface"):
-        reader = simple.OpenDataFile(str(folder / f"{part}.pvd"))
+    for collection in sorted(folder.glob("*.pvd")):
+        reader = simple.OpenDataFile(str(collection))
         assert list(reader.TimestepValues) == [row["t"] for row in rows], "the times differ"
-        # Subdivided as for drawing, the cells must fill the ball: straight ones would miss several percent.
+        # Subdivided as for drawing, the cells must fill the region: straight ones would miss several percent.
         smooth = simple.Tessellate(
             Input=reader,
             ChordError=1e-5,
             MaximumNumberofSubdivisions=3,
-            OutputDimension=3 if part == "bulk" else 2,
+            OutputDimension=servermanager.Fetch(reader).GetCell(0).GetCellDimension(),
         )
         integrals = simple.IntegrateVariables(Input=smooth)
         for row in rows:
@@ -39,7 +39,8 @@ def check(folder: Path) -> None:
             for name in reader.PointData.keys():  # noqa: SIM118 (not a dictionary)
                 seen.add(name)
                 assert nodes.GetArray(name).GetRange() == (row[f"{name}.min"], row[f"{name}.max"]), name
-                assert abs(totals.GetArray(name).GetValue(0) / row[f"{name}.integral"] - 1) < 5e-3, name
+                integral = row[f"{name}.integral"]
+                assert abs(totals.GetArray(name).GetValue(0) - integral) <= 5e-3 * integral, name
         pieces = simple.Connectivity(Input=reader)
         pieces.UpdatePipeline()
         assert pieces.PointData["RegionId"].GetRange() == (0, 0), "there is a seam"

@@ -165,6 +165,27 @@ def test_a_radius_and_a_conserved_amount_can_vary():
     )
 
 
+@pytest.mark.parametrize(
+    ("name", "vary", "between"),
+    [("brusselator-2", "R", (0.7, 1.2)), pytest.param("polarity-2", "kappa", (1, 0.12), marks=slow)],
+)
+def test_a_ground_state_has_the_points_of_the_dispersion_relation(name, vary, between):
+    """At R = 0.81, degree 1 ceases to grow just as degree 2 begins."""
+    (ground,) = bsfem.branches(name, vary, between, depth=0)["branches"]
+    exact = sorted((point.value, 2 * l + 1) for l in range(7) for point in onset(name, l, vary, between))
+    found = sorted((point["value"], point["multiplicity"]) for point in ground["special"])
+    assert np.array(found) == pytest.approx(np.array(exact), abs=1e-6)
+
+
+@on_mesh
+def test_a_rod_can_grow_to_three_times_its_length():
+    geometry = {"shape": "rod", "radius": 0.5, "length": "R", "axisymmetric": True}
+    case = example("min-ball", {"R": 2, "geometry": geometry})
+    hopf = bsfem.bifurcations(case, "R", (1.1, 3.3))[0]
+    (afresh,) = bsfem.rates(case.set(R=hopf["value"]), 1)["rates"]
+    assert (afresh["growth"], afresh["frequency"]) == pytest.approx((0, hopf["frequency"]), abs=1e-4)
+
+
 def test_it_says_why_it_ends():
     case = one_species("m*u - u^3", 0, solver={"method": "spectral", "degree": 4})
     limited = bsfem.branches(case, "m", (1.5, 3), max_points=2)

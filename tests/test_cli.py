@@ -61,7 +61,7 @@ def test_the_analysis_commands():
 
 
 def test_cases_new_and_show():
-    assert len(call("cases", "--json")["cases"]) == 16
+    assert len(call("cases", "--json")["cases"]) == 17
     assert "Conserved totals: U + u + v" in call("show", "cdc42")
     call("new", "copy.toml", "--from", "cdc42")
     assert call("show", "copy.toml") == call("show", "cdc42")

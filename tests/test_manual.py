@@ -11,7 +11,15 @@ from programs import BSFEM, ROOT, call, launch
 
 @pytest.mark.dolfinx
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/regions.md", "docs/reactions.md"]
+    "page",
+    [
+        "README.md",
+        "docs/tutorial.md",
+        "docs/python.md",
+        "docs/regions.md",
+        "docs/reactions.md",
+        "docs/stability.md",
+    ],
 )
 def test_snippets(page):
     blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)

@@ -98,9 +98,7 @@ def test_verify_passes_where_the_bulk_alone_makes_the_pattern():
     bulk = {"diffusion": 1, "reaction": "m*(U - 1) + (U - 1)^2 - 4*(U - 1)^3 - 30*(W - 1)", "guess": 1}
     inhibitor = {"diffusion": "inf", "reaction": "30*(U + 2 - 3*W)", "guess": 1}
     model = bsfem.Model(parameters={"m": 4.4}, bulk={"U": bulk, "W": inhibitor})
-    result = bsfem.verify(
-        bsfem.load(model, {"geometry.size": 0.6}), 1, distances=[0.1, 0.05], from_noise=False
-    )
+    result = bsfem.verify(model, 1, distances=[0.1, 0.05], from_noise=False)
     assert result.passed, result.checks
 
 

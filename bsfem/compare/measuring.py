@@ -49,7 +49,7 @@ class Bench:
         tables = {**case.tables, "time": {"seed": case.time.seed}, "output": {}}
         case = Case.from_tables(tables, {point.parameter: point.value, "geometry.axisymmetric": False})
         method, quiet = method_of(case), {f"{species.key}.noise": 0 for species in case.model.species}
-        self.case = case.set(on_root(comm, lambda: method.pinned(case, point.l)) | quiet)
+        self.case = case.set(on_root(comm, lambda: method.pinned(case, point.l, not point.frequency)) | quiet)
 
     def exact_root(self, value: float) -> tuple[Linearisation, complex]:
         """The critical root of the true dispersion relation at a value of the parameter."""

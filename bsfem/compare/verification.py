@@ -23,7 +23,7 @@ from bsfem.files import csv_text, json_text, make_folder, write_text
 from bsfem.parallel import Comm, OnRoot
 from bsfem.simulation.setup import joined
 
-GROWING_CYCLES = 10  # in which the wave from noise grows by the factor e
+GROWING_CYCLES = 6  # in which the wave from noise grows by the factor e
 
 
 @dataclass(frozen=True)

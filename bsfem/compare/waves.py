@@ -16,11 +16,11 @@ from bsfem.analysis.sphere.waves import LARGEST_MISFIT, OTHER, nearest_wave
 from bsfem.arrays import Array
 from bsfem.compare.measuring import Bench, Outcome
 
-FINE, COARSE = 64, 24  # steps in a cycle, for the short runs and for the long one
-CYCLES = 6  # of a short run; the first two let the start's own error fade
+FINE, COARSE = 48, 20  # steps in a cycle, for the short runs and for the long one
+CYCLES = 5  # of a short run; the first two let the start's own error fade
 SMALL = 0.3  # of the predicted amplitude, for the second short run
 LONGEST = 40  # over ε: the run from noise
-SETTLED = 0.05  # the misfit at which that run has chosen its wave
+SETTLED = 0.1  # the misfit at which that run has chosen its wave
 
 
 class WaveBench(Bench):

@@ -54,14 +54,18 @@ class System(Unknowns):
         self._assemble()
         PETSc.garbage_cleanup(self.comm)
         self._terms, self._result = self.operator.createVecs()
+        self._levels: Array | float = 0.0
         self._products: dict[Any, tuple[Any, Any]] = {}
         self._anchored: list[tuple[Anchor, list[Slope]]] = []
 
     def right_side(self, y: Array, t: float, source: Array | float = 0.0) -> Array:
         self._lay_out(self.pointwise.values(y, t), source)
-        np.negative(y, out=self._terms.array[self._state_rows])
+        np.subtract(self._levels, y, out=self._terms.array[self._state_rows])
         self.operator.mult(self._terms, self._result)
         return self._result.array_r
+
+    def centre(self, y: Array | None) -> None:
+        self._levels = 0.0 if y is None else self.uniform(self.integrals(y) / self.measures)
 
     def time_derivative(self, y: Array, t: float) -> Array:
         return self._loaded(self.pointwise.time_derivatives(y, t))

@@ -13,7 +13,7 @@ from bsfem.geometry.anatomy import Anatomy
 from bsfem.geometry.description import Body, Geometry
 from bsfem.geometry.levels import borders, linearised, of_points
 from bsfem.geometry.shapes import SHAPES
-from bsfem.geometry.simplex import barycentric
+from bsfem.geometry.simplex import Mesh, barycentric
 from bsfem.model.species import BULK
 
 OFF_BORDER = 1e-6  # of the cell's width
@@ -27,7 +27,7 @@ class Morph:
 
     def __call__(self, geometry: Geometry) -> Anatomy:
         mesh, before = self.anatomy.mesh, _bodies(self.geometry)
-        moves = [_moved(mesh.points, before[name], body) for name, body in _bodies(geometry).items()]
+        moves = [_moved(mesh, before[name], body) for name, body in _bodies(geometry).items()]
         moved = replace(mesh, points=np.einsum("nb,bna->na", self._shares, moves))
         if (curved.folded(moved) & ~self._folded).any():
             raise InputError("the mesh cannot follow these lengths without folding. Try a narrower range.")
@@ -101,14 +101,16 @@ def _bodies(geometry: Geometry) -> dict[str, Body]:
     return {BULK: geometry, **geometry.bodies}
 
 
-def _moved(points: Array, before: Body, after: Body) -> Array:
+def _moved(mesh: Mesh, before: Body, after: Body) -> Array:
     if not before.shape:
-        return points * (after.scale / before.scale)
-    shape, points = SHAPES[before.shape], points - before.centre
+        return mesh.points * (after.scale / before.scale)
+    shape, points = SHAPES[before.shape], mesh.points - before.centre
     cores, rests = [], []  # A rod's straight part and its caps stretch apart.
     for half_widths in (shape.half_widths(**body.lengths) for body in (before, after)):
         cores.append(np.array([0, 0, shape.core(*half_widths)]))
         rests.append(np.array([*half_widths, 1.0][:3]) - cores[-1])
     on_core = np.clip(points, -cores[0], cores[0])
+    # Its kinks are spread over the cells that hold them, which would otherwise fold.
+    on_core[mesh.cells] = barycentric(mesh.dimension, mesh.degree) @ on_core[mesh.corners]
     stretch = cores[1][2] / (cores[0][2] or 1)
     return after.centre + on_core * stretch + (points - on_core) * rests[1] / rests[0]

@@ -16,7 +16,7 @@ from bsfem.geometry.locating import carried
 from bsfem.geometry.simplex import Mesh
 from bsfem.model.species import SURFACE
 from bsfem.plots.canvas import Labels, limits, panels
-from bsfem.plots.cuts import draw_cuts, planes
+from bsfem.plots.cuts import Compartments, draw_cuts, planes
 from bsfem.plots.fields import OutlineView, SurfaceView, draw_maps, view_of
 from bsfem.plots.kymographs import Track, draw_kymograph
 from bsfem.storage.results import Run, as_mesh
@@ -57,15 +57,18 @@ class Album:
                 panel.set(xlabel=self.labels.length("x"), ylabel=self.labels.length("y"))
         return figure
 
-    def bulk(self) -> Any:
-        peak = next(
-            (self.meshes[SURFACE].points[values.argmax()] for values in self.on_sphere.values()), None
-        )
-        inside = {
+    def compartments(self) -> Compartments:
+        return {
             name: (mesh, dict(self.run.region(name, self.frame).point_data))
             for name, mesh in self.meshes.items()
             if mesh.dimension > self.meshes[SURFACE].dimension
         }
+
+    def bulk(self) -> Any:
+        peak = next(
+            (self.meshes[SURFACE].points[values.argmax()] for values in self.on_sphere.values()), None
+        )
+        inside = self.compartments()
         names, cuts = (
             [s.name for s in self.run.case.model.bulk],
             planes([m for m, _ in inside.values()], peak),

@@ -65,8 +65,8 @@ class MeshStage(Stage):
         return resolve(case)
 
     @classmethod
-    def pinned(cls, case: Case, l: int) -> dict[str, Any]:
-        chosen, factor = resolve(case)[0], 1.0 if case.geometry.size else NEAR_ONSET
+    def pinned(cls, case: Case, l: int, is_steady: bool) -> dict[str, Any]:
+        chosen, factor = resolve(case)[0], NEAR_ONSET if is_steady and not case.geometry.size else 1.0
         # Sizes go with the radius, so that the mesh keeps its shape if the radius is what varies.
         radius = case.tables.get("geometry", {}).get("radius", 1.0)
         for key in ("geometry.size", "geometry.interior_size"):

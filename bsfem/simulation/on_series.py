@@ -72,7 +72,7 @@ class SeriesStage(Stage):
         }, None
 
     @classmethod
-    def pinned(cls, case: Case, l: int) -> dict[str, Any]:
+    def pinned(cls, case: Case, l: int, is_steady: bool) -> dict[str, Any]:
         """With room for the cubic terms."""
         chosen = cls.resolved(case.set({"geometry.tolerance": min(case.geometry.tolerance, 1e-4)}))[0]
         degree = (case.series and case.series.degree) or 3 * l + 5

@@ -97,8 +97,8 @@ class Stage(ABC):
 
     @classmethod
     @abstractmethod
-    def pinned(cls, case: Case, l: int) -> dict[str, Any]:
-        """Changes that fix a resolution for a pattern of degree l near onset. Not collective."""
+    def pinned(cls, case: Case, l: int, is_steady: bool) -> dict[str, Any]:
+        """Changes that fix a resolution for a pattern or a wave of degree l near onset. Not collective."""
 
     @classmethod
     @abstractmethod

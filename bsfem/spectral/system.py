@@ -48,6 +48,9 @@ class System(Series):
         result += source
         return result
 
+    def centre(self, y: Array | None) -> None:
+        """Diffusion has no term in a series' mean."""
+
     def time_derivative(self, y: Array, t: float) -> Array:
         means = y[self.starts]
         terms = self.membrane.time_derivative(self.traces(y), means, t)

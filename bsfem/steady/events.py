@@ -118,8 +118,8 @@ def _root(function: Callable[[float], float], known: list[float]) -> float:
     return s
 
 
-def hides_crossings(before: Point | None, arc: Arc) -> bool:
-    """Whether a rate may have crossed zero and come back, or two may have crossed in opposite directions."""
+def hides_exchange(arc: Arc) -> bool:
+    """Whether some modes have begun to grow while others have ceased to, which their count does not show."""
     first, second, metric = arc.first, arc.second, arc.first.metric
     old, new = first.spectrum, second.spectrum
     parts = np.linalg.lstsq(
@@ -128,8 +128,13 @@ def hides_crossings(before: Point | None, arc: Arc) -> bool:
     grew, grows = (np.arange(len(rates.rates)) < rates.unstable for rates in (old, new))
     was_growing = np.sum(parts[grew] ** 2, axis=0) > np.sum(parts[~grew] ** 2, axis=0) + 0.2
     is_clear = np.abs(new.rates.real) > first.noise
-    if (was_growing & ~grows & is_clear).any() and (~was_growing & grows & is_clear).any():
-        return True
+    return bool((was_growing & ~grows & is_clear).any() and (~was_growing & grows & is_clear).any())
+
+
+def hides_return(before: Point | None, arc: Arc) -> bool:
+    """Whether a rate may have crossed zero and come back, by the parabola through three points."""
+    first, second, metric = arc.first, arc.second, arc.first.metric
+    old, new = first.spectrum, second.spectrum
     if before is None or old.unstable != new.unstable:
         return False
     places = [-metric.norm(first.x - before.x) / arc.length, 0, 1]

@@ -13,7 +13,8 @@ from bsfem.simulation.finding import Finding
 from bsfem.simulation.resting import ground_totals
 from bsfem.steady.problem import Problem
 
-AIM = 0.5  # of the tolerance, so that a finer resolution lasts a while
+# Of the tolerance, so that a finer resolution lasts a while. The first may ask for less than one halving.
+AIMS = 0.5, 0.1
 
 
 class Family:
@@ -43,8 +44,12 @@ class Family:
         """From one of its problems. Returns whether that was allowed, and possible."""
         geometry, faults = problem.case.geometry, [(finding, finding.scales) for finding in findings]
         faults = [fault for fault in faults if fault[0].errors(fault[1]).max() > geometry.tolerance]
-        stage = (
-            problem.stage.finer(faults, AIM * geometry.tolerance, False, False) if geometry.adapt else None
+        aims = AIMS if geometry.adapt else ()
+        stage = next(
+            filter(
+                None, (problem.stage.finer(faults, aim * geometry.tolerance, False, False) for aim in aims)
+            ),
+            None,
         )
         if stage:
             problem.release()

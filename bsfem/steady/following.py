@@ -9,7 +9,7 @@ import numpy as np
 from bsfem import signals
 from bsfem.errors import Interrupted
 from bsfem.simulation.ledger import percent, subject
-from bsfem.steady.events import Arc, Unclear, hides_crossings
+from bsfem.steady.events import Arc, Unclear, hides_exchange, hides_return
 from bsfem.steady.newton import along_parameter
 from bsfem.steady.points import Point, Track
 
@@ -80,7 +80,9 @@ class Walk:
         arc = Arc(self.track, last, new)
         crossings = abs(new.spectrum.unstable - last.spectrum.unstable)
         is_mirrored = arc.turns and crossings != 1
-        if self.length > CAREFUL and (is_mirrored or hides_crossings(self._before, arc)):
+        if self.length > CAREFUL and (is_mirrored or hides_return(self._before, arc)):
+            raise Unclear
+        if self.length > 10 * SHORTEST and hides_exchange(arc):
             raise Unclear
         if is_mirrored:
             self.reason = MIRRORED

@@ -164,7 +164,7 @@ class _Corrector:
             if 0 <= place <= 1:
                 raise
             raise _Outside from None
-        problem.allow_negative_as_in(self.guess[:-1])
+        problem.prepare(self.guess[:-1])
         return problem
 
 

@@ -154,7 +154,7 @@ class Track:
     ) -> Point:
         """With `least` rates or more. If it is not checked, it has the error of the point `near`."""
         problem, y = self.family.at(float(solution.x[-1])), solution.x[:-1]
-        problem.allow_negative_as_in(y)
+        problem.prepare(y)
         metric = near.metric.at(problem.system, y) if near else Metric(problem.system, y)
         extra = 0 if self.is_ground else len(problem.rotations)
         count = max(self.count, least, near.spectrum.unstable + 1 if near else 0) + extra

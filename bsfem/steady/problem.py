@@ -67,7 +67,8 @@ class Problem(ABC):
         """Free the memory of solvers."""
         self.stage.solvers.release()
 
-    def allow_negative_as_in(self, y: Array) -> None:
-        """A slight undershoot is kept from roots and poles, as in a run."""
+    def prepare(self, y: Array) -> None:
+        """For states near y. A slight undershoot is kept from roots and poles, as in a run."""
+        self.system.centre(y)
         lowest, highest = self.system.extremes(y)
         self.system.allow_negative(lowest < -self.case.geometry.tolerance * highest)

@@ -9,8 +9,9 @@ from bsfem.steady.metric import Metric
 from bsfem.steady.rightmost import ZERO, Eigenspace, Scales
 
 FINEST = 1e-7  # the least relative error that a discretisation is credited with
-ALIGNED = 0.7  # the cosine between a rotation of the state and the leading modes, if it is one of them
-STILL = 0.05  # of the usual rate: the most that a mesh gives the mode of a rotation
+# The cosine between a rotation of the state and the leading modes, if it is among them.
+SURELY, ALIGNED = 0.9, 0.7
+STILL = 0.05  # of the usual rate: with a rate below this, the lesser cosine will do
 ALIKE = 0.1  # how far the species' shares may differ between two modes of one multiple rate
 
 
@@ -43,7 +44,7 @@ def spectrum(space: Eigenspace, metric: Metric, turns: Array, error: float) -> S
     shift, scale = space.shift, min(space.scales.reach, space.bound or np.inf)
     mixes, cosines, _ = np.linalg.svd(metric.products(space.basis, turns))
     own = shift * (1 - 1 / np.diag(mixes.T @ space.matrix @ mixes)[: len(cosines)])
-    turning = np.flatnonzero((cosines > ALIGNED) & (np.abs(own) < STILL * scale))
+    turning = np.flatnonzero(cosines > np.where(np.abs(own) < STILL * scale, ALIGNED, SURELY))
     kept = np.delete(mixes, turning, axis=1)
     values, vectors = np.linalg.eig(kept.T @ space.matrix @ kept)
     entries = []

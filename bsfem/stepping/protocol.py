@@ -29,6 +29,9 @@ class System(Protocol):
     def right_side(self, y: Array, t: float, source: Array | float = 0.0) -> Array:
         """F(y, t) + M source. The next call may overwrite the result."""
 
+    def centre(self, y: Array | None) -> None:
+        """Let diffusion act on the departure from y's means. F stays, but fast diffusion rounds less."""
+
     def time_derivative(self, y: Array, t: float) -> Array:
         """∂F/∂t."""
 

@@ -23,6 +23,7 @@ def steady_states(solvers: Solvers, start: Array) -> Iterator[Array]:
     for shift in (least, 10 * max(rates, default=1.0)):
         with np.errstate(all="ignore"):
             y = _iterate(solvers, start, shift, least)
+        system.centre(None)
         if y is not None:
             yield y
 
@@ -33,6 +34,7 @@ def _iterate(solvers: Solvers, y: Array, shift: float, least: float) -> Array | 
     try:
         for _ in range(60):
             solve = solve or solvers.implicit(shift, y, 0.0, sizes=system.sizes(y)[0])
+            system.centre(y)
             change = solve(_residual(system, totals.laws, y))
             if totals.names:
                 if not solve.is_exact:
