@@ -19,7 +19,7 @@ NO_DOLFINX = """simulation needs DOLFINx 0.11, which is not installed. There are
   pip (Linux x86_64, glibc 2.34 or later): in a clone of bsfem, run  pip install ".[dolfinx]"
   conda (Linux, macOS): in a clone, run  conda env create -f environment.yml
   Docker (any machine): build docker/Dockerfile, if need be on the image dolfinx/dolfinx:v0.11.0
-The analysis (stability, onset, curves) works without it."""
+On a ball, the analysis (stability, onset, curves, branches) works without it."""
 
 PATIENCE = 5.0  # seconds that a failed rank waits to hear that the others have failed too
 _FAILED = 32_001  # the tag of those messages

@@ -20,6 +20,7 @@ simulate() { "$1/bin/mpirun" -n 2 "$1/bin/bsfem" run brusselator-2 --set time.en
 echo "== the wheel, without DOLFINx"
 install wheel "$wheel"
 wheel/bin/bsfem onset brusselator-1 --degree 1 --vary gamma --between 4 5
+wheel/bin/bsfem branches brusselator-2 --vary gamma --between 4.7 4.8
 status=0
 wheel/bin/bsfem run brusselator-2 2>refusal || status=$?
 [ "$status" = 2 ]
@@ -28,6 +29,8 @@ grep conda refusal
 echo "== the wheel, with DOLFINx"
 install wheel "${wheel}[dolfinx]"
 simulate wheel
+
+wheel/bin/bsfem stability brusselator-2 --set geometry.shape=ellipse --count 2
 
 echo "== the git URL"
 install git "bsfem[dolfinx] @ git+file://localhost$work/source"

@@ -92,7 +92,9 @@ def test_a_spot_has_its_amount_and_no_negative_value(centre, exponent, is_step, 
     assert fed["integral"] == pytest.approx(0.1 * math.pi * radius**2, rel=2e-3)
 
 
-@pytest.mark.parametrize(("shape", "depth"), [("ball", 0.01), ("disk", 0.001)])
+@pytest.mark.parametrize(
+    ("shape", "depth"), [pytest.param("ball", 0.01, marks=pytest.mark.slow), ("disk", 0.001)]
+)
 def test_a_thin_layer_gets_flat_cells(shape, depth):
     case = on_disk({"shape": shape}, end=1, reaction=f"-U/{depth}^2", fixed=1).set({"output.every": 1})
     summary = bsfem.run(case)
@@ -173,6 +175,7 @@ def test_torn_tables_are_made_again_from_frames_of_an_earlier_mesh(tmp_path):
     assert bsfem.open_run("run").table()["U.mean"] == pytest.approx(before, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_remeshed_ball_is_the_same_on_two_ranks():
     case = save(example("step-flux", {"time.end": 0.1, "output.every": 0.05}))
     one, two = (launch_json("run", case, "--out", f"run{ranks}", ranks=ranks) for ranks in (1, 2))

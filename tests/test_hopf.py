@@ -129,6 +129,7 @@ def test_it_says_where_the_cubic_terms_do_not_decide():
     assert [(b["stable"], b["direction"]) for b in point.to_dict()["branches"]] == [(None, "vertical")]
 
 
+@pytest.mark.slow
 def test_the_waves_of_degree_two_against_simulations():
     point = min_ball(2)
     bench = WaveBench(example("min-ball", SPECTRAL), point, Alone())

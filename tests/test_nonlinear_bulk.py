@@ -86,6 +86,7 @@ def test_the_bulks_own_quadratic_and_cubic_terms():
     assert (point.normal_form.quadratic, *point.normal_form.cubic) == pytest.approx((1, -3))
 
 
+@pytest.mark.slow
 def test_neutral_curves():
     diagram = curves(example("brusselator-1", SATURATING), {"gamma": (4.5, 4.8), "delta": (0.5, 0.6)}, [0, 1])
     for curve, value in zip(diagram.curves, (4.6837462, 4.6416565), strict=True):

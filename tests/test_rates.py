@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import example
+from cases import DISKS, example
 from programs import call, launch_json, save
 from scipy.special import jn_zeros, jnp_zeros
 
@@ -181,7 +181,7 @@ def test_a_stable_state_stays_and_an_unstable_one_leaves_at_its_rate(gamma):
 
 @on_mesh
 def test_one_and_two_ranks_agree():
-    case = save(example("nucleus", {"geometry.size": 1.2, "geometry.degree": 2}))
+    case = save(example("nucleus", DISKS))
     one, two = call("stability", case, "--json"), launch_json("stability", case, ranks=2)
     assert roots(two) == pytest.approx(roots(one), abs=1e-7)
 

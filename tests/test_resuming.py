@@ -38,7 +38,7 @@ def test_adaptive_steps_resume_to_the_tolerance():
     assert_same("run", "whole", 1e-5)
 
 
-@pytest.mark.parametrize("count", [8, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [4, pytest.param(20, marks=pytest.mark.slow)])
 def test_kills(count):
     """The first comes while a form is being compiled into an empty cache; the rest at seeded moments."""
     case = small(

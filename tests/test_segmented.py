@@ -106,6 +106,7 @@ def voxel_ball(shape, radii=(2, 1), width=4.6):
     return np.sum([distances < radius for radius in radii], axis=0).astype(np.uint8), spacings[::-1]
 
 
+@pytest.mark.slow
 def test_a_marching_cubes_surface_does_not_dictate_the_cost(caplog):
     labels, spacings = voxel_ball((60, 60, 60))
     grid = pyvista.ImageData(dimensions=labels.shape, spacing=spacings)

@@ -45,6 +45,7 @@ def test_sweeps_are_one_linear_map_near_the_inverse():
     assert np.all(system.sizes(rough(one) - exact(one)) < 0.03 * system.sizes(exact(one)))
 
 
+@pytest.mark.slow
 def test_sweeps_do_not_depend_on_the_ranks():
     arguments = [
         "run",

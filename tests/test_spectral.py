@@ -16,6 +16,7 @@ from scipy.special import sph_harm_y, spherical_jn
 import bsfem
 from bsfem import InputError
 from bsfem.analysis.linear.eigenmode import Eigenmode
+from bsfem.analysis.linear.routes import ground_problem, linearised
 from bsfem.analysis.sphere.harmonics import real_harmonics, rotation, rotation_in_space, rows_of
 from bsfem.spectral.sphere import gauss_rings
 
@@ -128,8 +129,8 @@ def test_modes_grow_at_the_rates_of_the_dispersion_relation(l):
     case = simple(1, bulk=bulk, surface=surface, geometry={"radius": 1.5})
     case = case.set({"time.step": 1e-3, "solver.degree": 4, "solver.radial_size": 10})
     root = bsfem.analysis.stability(case).modes[l].roots[0]
-    problem = bsfem.analysis.dispersion.GroundProblem(bsfem.analysis.dispersion.Ball(case))
-    mode = Eigenmode(bsfem.analysis.dispersion.Linearisation(problem.ball, np.zeros(5)), l, root)
+    problem = ground_problem(case)
+    mode = Eigenmode(linearised(problem.ball, np.zeros(5)), l, root)
     simulation = bsfem.Simulation(case, initial=mode.field(np.ones(2 * l + 1)))
     first, *_, last = (simulation.harmonics()["u"][l * l] for _ in simulation)
     assert (np.log(last / first), root.imag) == pytest.approx((root.real, 0), abs=1e-8)

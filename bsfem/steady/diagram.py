@@ -24,6 +24,7 @@ from bsfem.parallel import Comm, OnRoot
 from bsfem.plots.diagrams import branches_figure
 from bsfem.simulation.setup import joined
 from bsfem.steady import records
+from bsfem.steady.events import Unclear
 from bsfem.steady.following import LOOP, Walk
 from bsfem.steady.ledger import Data, Ledger
 from bsfem.steady.opening import steady_case
@@ -157,7 +158,12 @@ class _Explorer:
         length = first.metric.norm(first.x - origin.x)
         targets = [other.point for other in parent.forks]
         walk = Walk(seed.track, first, self.most, self._stops, targets, length)
-        self._follow(branch, stem, walk, chain(walk.with_stops([origin, first]), walk))
+        try:
+            opening = walk.with_stops([origin, first])
+        except Unclear:
+            opening = [first]
+            log.warning(f"--at: a value is too near the start of branch {stem.number} to get a point on it.")
+        self._follow(branch, stem, walk, chain(opening, walk))
         if walk.met is not None:
             parent.forks[walk.met].arrive(seed.track, walk.last)
 
