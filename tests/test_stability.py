@@ -107,7 +107,7 @@ def test_phosphorylation_has_its_exact_mean():
     for radius, mean in ((1, 0.79061216), (10, 0.25616698)):
         case = bsfem.load("phosphorylation", {"R": radius})
         matrix, offset = Ball(case).amounts()
-    amounts = matrix @ [stability(case).ground["U"]] + offset
+        amounts = matrix @ [stability(case).ground["U"]] + offset
         assert amounts[0] * 3 / radius == pytest.approx(mean, abs=1e-8)
 
 

@@ -14,7 +14,7 @@ from bsfem.steady.points import Point
 from bsfem.steady.problem import Problem
 from bsfem.storage.checkpoint import Checkpoint
 
-FAINT = 0.1  # of the largest species' share: a surface species with less does not show a state
+FAINT = 0.02  # of the largest species' share: a surface species with less does not show a state
 
 
 def statistics(point: Point) -> dict[str, dict[str, float]]:
