@@ -27,7 +27,8 @@ def check(folder: Path) -> None:
         smooth = simple.Tessellate(
             Input=reader,
             ChordError=1e-5,
-            MaximumNumberofSubdivisions=3,
+            FieldError=[1e-30] * len(reader.PointData),  # A straight cell holds a curved field too.
+            MaximumNumberofSubdivisions=4,
             OutputDimension=servermanager.Fetch(reader).GetCell(0).GetCellDimension(),
         )
         integrals = simple.IntegrateVariables(Input=smooth)

@@ -1,4 +1,4 @@
-"""Set up a run in ParaView: a surface species beside a cut through a bulk species.
+"""Set up a run in ParaView: a membrane's species beside a cut through the compartments.
 
     pvpython scripts/paraview_view.py results/demo [PICTURE.png]
 
@@ -12,7 +12,10 @@ from typing import Any
 from paraview import servermanager, simple
 
 
-def colour(source: Any, view: Any, name: str, place: list[float]) -> Any:
+def colour(source: Any, view: Any, place: list[float]) -> Any:
+    """By its first species."""
+    source.UpdatePipeline(view.ViewTime)
+    name = source.PointData.keys()[0]
     display = simple.Show(source, view)
     display.NonlinearSubdivisionLevel = 3  # draws curved cells as curved
     display.Ambient, display.Diffuse = 0.4, 0.6
@@ -29,8 +32,12 @@ def colour(source: Any, view: Any, name: str, place: list[float]) -> Any:
     return display
 
 
+def dimension(source: Any) -> int:
+    return int(servermanager.Fetch(source).GetCell(0).GetCellDimension())
+
+
 def main(folder: Path, picture: Path) -> None:
-    surface, bulk = (simple.OpenDataFile(str(folder / f"{part}.pvd")) for part in ("surface", "bulk"))
+    regions = {path.stem: simple.OpenDataFile(str(path)) for path in sorted(folder.glob("*.pvd"))}
     view = simple.GetActiveViewOrCreate("RenderView")
     view.UseColorPaletteForBackground, view.Background, view.OrientationAxesLabelColor = (
         0,
@@ -40,22 +47,28 @@ def main(folder: Path, picture: Path) -> None:
     scene = simple.GetAnimationScene()
     scene.UpdateAnimationUsingDataTimeSteps()
     scene.GoToLast()
-    for source in (surface, bulk):
+    for source in regions.values():
         source.UpdatePipeline(view.ViewTime)
-    left, right, front, back, bottom, top = bulk.GetDataInformation().GetBounds()
+    left, right, front, back, bottom, top = regions["surface"].GetDataInformation().GetBounds()
     flat = top == bottom
 
-    if surface.PointData.keys():
-        colour(surface, view, surface.PointData.keys()[0], [0.1, 0.05]).LineWidth = 6
-    if bulk.PointData.keys():
-        moved = simple.Transform(Input=bulk)
+    shown = [
+        source for source in {"surface": regions["surface"], **regions}.values() if len(source.PointData)
+    ]
+    membranes = [source for source in shown if dimension(source) == dimension(regions["surface"])]
+    for membrane in membranes[:1]:
+        colour(membrane, view, [0.1, 0.05]).LineWidth = 6
+    for number, compartment in enumerate(source for source in shown if source not in membranes):
+        moved = simple.Transform(Input=compartment)
         moved.Transform.Translate = [1.2 * (right - left), 0, 0]
         cut = moved
         if not flat:
-            cut = simple.Slice(Input=simple.Tessellate(Input=moved, FieldError=[1e-30] * 8))
+            cut = simple.Slice(
+                Input=simple.Tessellate(Input=moved, FieldError=[1e-30] * len(compartment.PointData))
+            )
             cut.SliceType.Origin = [0, (front + back) / 2, 0]
             cut.SliceType.Normal = [0, 1, 0]
-        colour(cut, view, bulk.PointData.keys()[0], [0.57, 0.05])
+        colour(cut, view, [0.57, 0.05 + 0.83 * (number % 2)])
 
     view.ViewSize = [1200, 700]
     simple.Render(view)
