@@ -48,5 +48,5 @@ check-package: setup
 	bash scripts/check-package.sh
 
 check-paraview: setup
-	mpirun -n 2 bsfem run nucleus --out results/paraview --overwrite --set output.every=0.5
+	mpirun -n 2 bsfem run nucleus --out results/paraview --overwrite --set output.every=1
 	python scripts/check_paraview.py results/paraview

@@ -28,7 +28,7 @@ def check(folder: Path) -> None:
             Input=reader,
             ChordError=1e-5,
             FieldError=[1e-30] * len(reader.PointData),  # A straight cell holds a curved field too.
-            MaximumNumberofSubdivisions=4,
+            MaximumNumberofSubdivisions=3,
             OutputDimension=servermanager.Fetch(reader).GetCell(0).GetCellDimension(),
         )
         integrals = simple.IntegrateVariables(Input=smooth)

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from bsfem.arrays import Array
 from bsfem.errors import BsfemError, ComputationError, required
 from bsfem.parallel import Comm
-from bsfem.stepping.krylov import GLANCE, Answer, Request
+from bsfem.stepping.eigenvalues import GLANCE, Answer, Request
 
 MOST_RESTARTS = 200
 

@@ -6,7 +6,7 @@ SLEPc would need MPI, and ARPACK cannot rank the eigenvalues by a function of ou
 import numpy as np
 
 from bsfem.errors import ComputationError
-from bsfem.stepping.krylov import GLANCE, Answer, Request
+from bsfem.stepping.eigenvalues import GLANCE, Answer, Request
 
 MOST_STEPS = 600
 

@@ -18,7 +18,7 @@ from bsfem.analysis.scope import outside_theory
 from bsfem.analysis.sphere.naming import UNIFORM, name_pattern
 from bsfem.case.case import Case
 from bsfem.case.loading import CaseLike
-from bsfem.errors import BsfemError, ComputationError, InputError, Interrupted, collected_warnings, log
+from bsfem.errors import BsfemError, InputError, Interrupted, collected_warnings, log
 from bsfem.files import make_folder
 from bsfem.parallel import Comm, OnRoot
 from bsfem.plots.diagrams import branches_figure
@@ -26,7 +26,7 @@ from bsfem.simulation.setup import joined
 from bsfem.steady import records
 from bsfem.steady.events import Unclear
 from bsfem.steady.following import LOOP, Walk
-from bsfem.steady.ledger import Data, Ledger
+from bsfem.steady.logbook import Data, Logbook
 from bsfem.steady.opening import steady_case
 from bsfem.steady.points import Point, Track, warn_of_error
 from bsfem.steady.starting import first_point
@@ -60,24 +60,26 @@ def branches(
         folder = OnRoot(comm, lambda: None if out is None else make_folder(out))
         track, point = first_point(case, varied, comm)
         explorer = _Explorer(
-            case, track, Ledger(case.title, track.family.range or varied, folder), max_points
+            case, track, Logbook(case.title, track.family.range or varied, folder), max_points
         )
         failure = None
         try:
             explorer.explore(point, degree, depth)
-        except (Interrupted, ComputationError) as error:
+        except BsfemError as error:
             failure = error
         track.family.release()
-        if worst := explorer.ledger.worst:
+        if worst := explorer.logbook.worst:
             warn_of_error(worst.problem, worst.error)
-    data = explorer.ledger.data
+    data = explorer.logbook.data
     data["status"] = (
         "interrupted" if isinstance(failure, Interrupted) else "failed" if failure else "finished"
     )
     data |= {"solver": records.described(track.family.at(0.0)), "warnings": list(dict.fromkeys(warnings))}
-    explorer.ledger.write()
+    explorer.logbook.write()
     folder.do(
-        lambda path: branches_figure(data, explorer.ledger.sketches, explorer.theories, path / "branches.png")
+        lambda path: branches_figure(
+            data, explorer.logbook.sketches, explorer.theories, path / "branches.png"
+        )
     )
     if failure:
         raise type(failure)(f"{failure}" + (f" What was found is kept in {out}." if folder else ""))
@@ -109,16 +111,16 @@ class _Stem:
 
 
 class _Explorer:
-    def __init__(self, case: Case, track: Track, ledger: Ledger, most: int) -> None:
-        self.case, self.track, self.ledger, self.most = case, track, ledger, most
+    def __init__(self, case: Case, track: Track, logbook: Logbook, most: int) -> None:
+        self.case, self.track, self.logbook, self.most = case, track, logbook, most
         self.theories: list[Bifurcation] = []  # the normal forms of the points at which it has switched
-        self._stops = sorted({ledger.range.place(value) for value in ledger.range.marks})
-        self._located = cache(lambda l: located(case, l, ledger.range.name, ledger.range.ends))
+        self._stops = sorted({logbook.range.place(value) for value in logbook.range.marks})
+        self._located = cache(lambda l: located(case, l, logbook.range.name, logbook.range.ends))
 
     def explore(self, start: Point, degree: int | None, depth: int) -> None:
-        branch = self.ledger.begin(self._name(self.track, start), None)
+        branch = self.logbook.begin(self._name(self.track, start), None)
         stem = _Stem(0, [])
-        self.ledger.add(branch, start)
+        self.logbook.add(branch, start)
         for sign in (-1, 1) if self.case.start else (1,):
             if LOOP not in branch["ends"]:
                 _reverse(branch)
@@ -142,14 +144,14 @@ class _Explorer:
                 _reverse(branch)
                 branch["points"].pop()
             else:
-                branch = self.ledger.begin(self._name(seed.track, first), parent.number)
-                stem = _Stem(self.ledger.number(branch), [])
-            self.ledger.add(branch, origin, fork.degree, is_special=seed.line in lines)
+                branch = self.logbook.begin(self._name(seed.track, first), parent.number)
+                stem = _Stem(self.logbook.number(branch), [])
+            self.logbook.add(branch, origin, fork.degree, is_special=seed.line in lines)
             lines[seed.line] = branch, stem
             self._leave(parent, seed, origin, first, branch, stem)
         if not (lines or fork.is_reached):
-            value = self.ledger.range.value(fork.point.place)
-            log.warning(f"no branch was found to leave the point at {self.ledger.range.name} = {value:.7g}.")
+            value = self.logbook.range.value(fork.point.place)
+            log.warning(f"no branch was found to leave the point at {self.logbook.range.name} = {value:.7g}.")
         yield from (stem for _, stem in lines.values())
 
     def _leave(
@@ -173,15 +175,15 @@ class _Explorer:
             is_fork = point.event and point.event.kind == "branch" and not walk.reason
             fork = Fork(walk.track, point) if is_fork else None
             stem.forks.extend([fork] if fork else [])
-            self.ledger.add(branch, point, fork.degree if fork else None)
+            self.logbook.add(branch, point, fork.degree if fork else None)
             if not farthest or point.metric.spread(point.x) >= farthest[0].metric.spread(farthest[0].x):
                 farthest = point, branch["points"][-1]
         if farthest:
-            self.ledger.sketch(branch, *farthest)
+            self.logbook.sketch(branch, *farthest)
         branch["ends"].append(walk.reason)
         speak = log.info if walk.is_complete else log.warning
         value = branch["points"][-1]["value"]
-        speak(f"branch {stem.number} ends at {self.ledger.range.name} = {value:.7g}: {walk.reason}.")
+        speak(f"branch {stem.number} ends at {self.logbook.range.name} = {value:.7g}: {walk.reason}.")
 
     def _theory(self, fork: Fork) -> Bifurcation | None:
         """The normal form at a point of a ball's ground state."""
@@ -189,7 +191,7 @@ class _Explorer:
             return None
         with suppress(BsfemError):
             points = [p for p in self._located(fork.degree) if p.normal_form and p.C11 and not p.frequency]
-            gaps = [abs(self.ledger.range.place(point.value) - fork.point.place) for point in points]
+            gaps = [abs(self.logbook.range.place(point.value) - fork.point.place) for point in points]
             if (
                 gaps
                 and min(gaps) * abs(fork.slope) < 1e-3 * fork.point.spectrum.scale + 10 * fork.point.noise

@@ -15,7 +15,7 @@ from bsfem.parallel import on_root
 from bsfem.simulation.on_mesh import MeshStage
 from bsfem.simulation.stage import Stage
 from bsfem.steady.problem import Problem
-from bsfem.stepping.krylov import Answer, Request
+from bsfem.stepping.eigenvalues import Answer, Request
 from bsfem.stepping.protocol import Solver
 
 SAMPLES = 2000  # points at which a model's symmetry is tried

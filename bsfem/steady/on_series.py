@@ -18,7 +18,7 @@ from bsfem.spectral.series import Series
 from bsfem.spectral.solvers import Solvers
 from bsfem.spectral.system import System
 from bsfem.steady.problem import Problem
-from bsfem.stepping.krylov import Answer, Request
+from bsfem.stepping.eigenvalues import Answer, Request
 from bsfem.stepping.protocol import Solver
 
 ROUGH, LEAST_DEGREE = 1e-3, 12

@@ -9,7 +9,7 @@ from bsfem.analysis.sphere.symmetry import Symmetry
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.simulation.stage import Stage
-from bsfem.stepping.krylov import Answer, Request
+from bsfem.stepping.eigenvalues import Answer, Request
 from bsfem.stepping.protocol import Solver
 
 

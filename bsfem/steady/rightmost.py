@@ -17,7 +17,7 @@ import numpy as np
 from bsfem.arrays import Array
 from bsfem.steady.metric import Metric
 from bsfem.steady.problem import Problem
-from bsfem.stepping.krylov import Request
+from bsfem.stepping.eigenvalues import Request
 
 TOLERANCE = 1e-9  # of the residuals of S
 ZERO = 1e-8  # of the shift: a growth rate that cannot be told from none

@@ -22,7 +22,7 @@ STATISTICS = "mean", "std", "min", "max"
 type Data = dict[str, Any]
 
 
-class Ledger:
+class Logbook:
     def __init__(self, title: str, varied: Range, folder: OnRoot[Path]) -> None:
         """It replaces an earlier diagram in the folder."""
         self.range, self.folder, self.sketches = varied, folder, list[tuple[int, Data, Sketch]]()
