@@ -187,8 +187,8 @@ class SeriesStage(Stage):
         )
 
     def probes(self, y: Array) -> Array:
-        (harmonics, functions), (bulk, surface) = self._probed, self.system.parts(y)
-        return np.vstack([np.tensordot(bulk, functions, ((1, 2), (1, 2))), surface @ harmonics.T])
+        (harmonics, profiles), (bulk, surface) = self._probed, self.system.parts(y)
+        return np.vstack([self.system.combined(bulk, harmonics, profiles), surface @ harmonics])
 
     def harmonics(self, y: Array) -> dict[str, Array]:
         """Of the species on the surface, or if there is none, of those beside it."""

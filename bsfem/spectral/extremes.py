@@ -84,8 +84,8 @@ class Extremes:
             return float(best)
 
         def heights(points: Array, _: Array) -> Array:
-            flat = points.reshape(-1, 3)
-            return np.tensordot(self.series.functions(flat)[1], field).reshape(points.shape[:2])
+            functions = self.series.functions(points.reshape(-1, 3))
+            return self.series.combined(field[None], *functions).reshape(points.shape[:2])
 
         shell, direction = np.divmod(peaks, shells[0].size)
         starts = self._radii[shell, None] * self._inner.directions.reshape(3, -1).T[direction]

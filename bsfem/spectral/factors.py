@@ -3,30 +3,27 @@
 A symmetric state links only some orders of the harmonics with each other, so the matrix falls into blocks.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.csgraph import connected_components
 
 from bsfem.arrays import Array
-from bsfem.spectral.sphere import Rings
+from bsfem.spectral.varying import Varying
 
 LARGEST = 3500  # unknowns of a block; with more, a few hundred runs of GMRES take less time
 PACKED = 120  # unknowns up to which small blocks are put together, to spare calls
 UNLINKED = 1e-11  # of a slope
 
 
-def factorised(
-    rings: Rings, slopes: Sequence[tuple[int, int, Any]], feedback: Array
-) -> Callable[[Array], Array] | None:
-    """The inverse of  z - feedback @ (slopes × z),  for fields z by species and harmonic; None if too large.
+def factorised(varying: Varying, feedback: Array) -> Callable[[Array], Array] | None:
+    """The inverse of  z - feedback @ varying(z),  for fields z by species and harmonic; None if too large.
 
-    A slope is a term's number, a species' and a field on the grid. `feedback` is by harmonic, species and
-    term.
+    `feedback` is by harmonic, species and product.
     """
-    couplings, count = rings.couplings(np.array([slope for *_, slope in slopes])), feedback.shape[1]
+    rings = varying.rings
+    couplings, count = rings.couplings(varying.slopes), feedback.shape[1]
     strengths = np.abs(couplings).max(axis=3)
     is_linked = (strengths > UNLINKED * strengths.max(axis=(0, 1))).any(axis=2)
     labels = connected_components(is_linked, directed=False)[1][rings.waves]
@@ -42,7 +39,9 @@ def factorised(
     for harmonics in blocks:
         size = len(harmonics)
         matrix = np.eye(count * size).reshape(count, size, count, size)
-        for (term, species, _), product in zip(slopes, rings.products(couplings, harmonics), strict=True):
+        for (term, species), product in zip(
+            varying.places, rings.products(couplings, harmonics), strict=True
+        ):
             matrix[:, :, species] -= feedback[harmonics, :, term].T[..., None] * product
         factors.append(dgetrf(matrix.reshape(count * size, -1).T, overwrite_a=True)[:2])
 

@@ -135,10 +135,13 @@ class Series:
         return rings.values(np.vstack(list(rows)).T)
 
     def functions(self, points: Array) -> tuple[Array, Array]:
-        """By point, the harmonics; and the bulk's functions, by harmonic and mode. The points are over R."""
-        harmonics = real_harmonics(self.degree, points).T
-        profiles = self.profiles(np.linalg.norm(points, axis=1)).transpose(2, 0, 1)
-        return harmonics, profiles[:, self.l] * harmonics[..., None]
+        """The harmonics and the radial modes at some points, which are over R."""
+        return real_harmonics(self.degree, points), self.profiles(np.linalg.norm(points, axis=1))
+
+    def combined(self, bulk: Array, harmonics: Array, profiles: Array) -> Array:
+        """Bulk fields by field and point, from the `functions` there."""
+        parts = [bulk[:, rows_of(l)].swapaxes(1, 2) @ harmonics[rows_of(l)] for l in range(self.degree + 1)]
+        return np.einsum("linp,lnp->ip", np.array(parts), profiles)
 
     def _turned(self, bulk: Array, matrices: Array) -> Array:
         return np.concatenate([bulk[:, l * l : (l + 1) ** 2] @ own for l, own in enumerate(matrices)], axis=1)

@@ -10,7 +10,6 @@ keeps the totals however rough z is.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from bsfem.arrays import Array
 from bsfem.errors import Diverged
 from bsfem.spectral.gmres import gmres
 from bsfem.spectral.system import System
+from bsfem.spectral.varying import Varying
 from bsfem.stepping.means import WithMeans
 
 LEFT = 0.02  # of a solution: what a rough solve may miss
@@ -58,41 +58,38 @@ class Local:
     is_exact = True  # in all that bears on the totals
 
     def __init__(
-        self,
-        maker: "Solvers",
-        diffusion: Diffusion,
-        slopes: dict[tuple[int, int], Any],
-        jacobian: Array,
-        sizes: Array,
+        self, maker: "Solvers", diffusion: Diffusion, varying: Varying, jacobian: Array, sizes: Array
     ) -> None:
-        """`jacobian` is the mean, and `slopes` are the parts that vary."""
+        """`jacobian` is the mean."""
         self.maker, self._diffusion, self._jacobian, self.count = maker, diffusion, jacobian, 0
         system = self.system = maker.system
         closed = _inverse(np.eye(len(jacobian)) - diffusion.responses @ jacobian)
-        self._closed, self._rings = closed[system.l], system.membrane.rings
-        self._rows, self._columns = (sorted({key[k] for key in slopes}) for k in (0, 1))
-        self._slopes = [
-            (self._rows.index(i), self._columns.index(j), slope) for (i, j), slope in slopes.items()
-        ]
-        self._feedback = (closed @ diffusion.responses)[:, :, self._rows][system.l]
+        self._closed, self._feedback = (
+            np.moveaxis(matrices, 0, -1).take(system.l, axis=-1)
+            for matrices in (closed, closed @ diffusion.responses @ varying.mixing)
+        )
+        self._varying, self._columns = varying, varying.columns
+        self._loop = self._feedback[self._columns]
         self._sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)[self._columns, None]
-        self._corrections: int | None = None if slopes else 0
+        self._corrections: int | None = None if self._columns else 0
         self._inverse: Callable[[Array], Array] | None = None
 
     def factorise(self) -> None:
         """In place of GMRES, if the factors are small enough."""
         from bsfem.spectral.factors import factorised
 
-        if self._slopes:
-            self._inverse = factorised(self._rings, self._slopes, self._feedback[:, self._columns])
+        if self._columns:
+            self._inverse = factorised(self._varying, np.moveaxis(self._loop, -1, 0))
 
     def settle(self, z: Array) -> None:
-        """Take a fixed number of corrections, if a few will do: that is the exact solve for another W."""
-        if self._slopes:
+        """Take smooth slopes and a fixed number of corrections, if they will do: each is just another W."""
+        if self._columns:
+            gains = (np.abs(self._loop).max(axis=2) / self._sizes).max(axis=0)
+            self._varying = self._varying.smoothed(LEFT / (np.outer(gains, self._sizes) + 1e-300))
             error = z[self._columns] + self._sizes * (np.arange(z.shape[1]) == 0)
             error, ratios = error / np.linalg.norm(error / self._sizes), []
             for _ in range(3):
-                error = _times(self._feedback, self._varying(error))[self._columns]
+                error = _times(self._loop, self._varying(error))
                 ratios.append(np.linalg.norm(error / self._sizes))
                 error /= ratios[-1] or 1.0
             rate = max(ratios[1:])
@@ -107,12 +104,13 @@ class Local:
             z, rounds = plain.copy(), 1
             z[self._columns] = (self._inverse or self._iterated)(plain[self._columns])
         for _ in range(rounds):
-            varying = self._varying(z[self._columns])
-            z = plain + _times(self._feedback, varying)
+            products = self._varying(z[self._columns])
+            z = plain + _times(self._feedback, products)
         terms = self._jacobian @ z
         if rounds:
-            terms[self._rows] += varying
-        return start + self._diffusion(system.loaded(terms))
+            terms += self._varying.mixing @ products
+        start += self._diffusion(system.loaded(terms))
+        return start
 
     def close(self) -> None:
         pass
@@ -122,15 +120,9 @@ class Local:
         found, self.count = gmres(self._reduced, right, self.maker.tolerance, MOST_ITERATIONS)
         return found.reshape(len(self._columns), -1) * self._sizes
 
-    def _varying(self, z: Array) -> Array:
-        fields, terms = self._rings.values(z), np.zeros((len(self._rows), *self._rings.shape))
-        for i, j, slope in self._slopes:
-            terms[i] += slope * fields[j]
-        return self._rings.coefficients(terms)
-
     def _reduced(self, scaled: Array) -> Array:
         z = scaled.reshape(len(self._columns), -1) * self._sizes
-        return scaled - (_times(self._feedback, self._varying(z))[self._columns] / self._sizes).ravel()
+        return scaled - (_times(self._loop, self._varying(z)) / self._sizes).ravel()
 
 
 class Solvers:
@@ -156,13 +148,14 @@ class Solvers:
         kept = system.b if split else n
         slopes = {key: slope for key, slope in system.slopes(y, t).items() if key[0] < kept}
         jacobian = system.mean_jacobian(slopes) * (np.arange(n) < kept)[:, None]
-        varying = {
+        uneven = {
             (i, j): slope - system.membrane.rings.mean(slope)
             for (i, j), slope in slopes.items()
             if j < n and np.ptp(slope) > 1e-14 * np.abs(slope).max()
         }
         reactions, _, by_means = system.bulk(y[system.starts], t)
         sizes = system.sizes(y)[0] if sizes is None else sizes
+        varying = Varying.of(system.membrane.rings, uneven, n)
         local = Local(self, Diffusion(system, shift, reactions), varying, jacobian, sizes)
         if roughly:
             local.settle(system.traces(y))
@@ -192,5 +185,5 @@ def _inverse(matrices: Array) -> Array:
 
 
 def _times(matrices: Array, fields: Array) -> Array:
-    """With a matrix for each harmonic."""
-    return np.einsum("hij,jh->ih", matrices, fields)
+    """With a matrix for each harmonic, which is the last axis of both."""
+    return np.einsum("ijh,jh->ih", matrices, fields)

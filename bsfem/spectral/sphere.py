@@ -7,6 +7,8 @@ import numpy as np
 from bsfem.analysis.sphere.harmonics import legendre_rows
 from bsfem.arrays import Array
 
+BUNDLE = 16  # orders in one product, which skips the degrees that none of them has
+
 
 @cache
 def degrees(top: int) -> Array:
@@ -33,6 +35,7 @@ class Rings:
         self._waves = np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(-1, longitudes)
         m = np.arange(len(l)) - l * (l + 1)
         self._places = np.abs(m), 1 * (m < 0), slice(None), l
+        self._bundles = [(slice(k, k + BUNDLE), slice(k, None)) for k in range(0, top + 1, BUNDLE)]
 
     @cached_property
     def directions(self) -> Array:
@@ -46,13 +49,17 @@ class Rings:
         count = self.top + 1
         table = np.zeros((count, 2, len(fields), count))
         table[self._places] = fields.T
-        waves = table.reshape(count, -1, count) @ self._legendre
+        rows, waves = table.reshape(count, -1, count), np.empty((count, 2 * len(fields), self.shape[0]))
+        for m, l in self._bundles:
+            np.matmul(rows[m, :, l], self._legendre[m, l], out=waves[m])
         return (waves.reshape(2 * count, -1).T @ self._waves).reshape(len(fields), *self.shape)
 
     def coefficients(self, values: Array) -> Array:
         count, (rings, longitudes) = self.top + 1, self.shape
         waves = (self._waves @ values.reshape(-1, longitudes).T).reshape(count, -1, rings) * self.weights
-        table = waves @ self._legendre.swapaxes(1, 2)
+        table = np.empty((count, 2 * len(values), count))
+        for m, l in self._bundles:
+            np.matmul(waves[m], self._legendre[m, l].swapaxes(1, 2), out=table[m, :, l])
         return table.reshape(count, 2, len(values), count)[self._places].T
 
     def couplings(self, factors: Array) -> Array:
