@@ -16,7 +16,7 @@ from bsfem.parallel import world
 _DOLFINX = """
 from bsfem.parallel import world
 world()
-import dolfinx, numpy
+import dolfinx, numpy, slepc4py
 from petsc4py import PETSc
 assert dolfinx.__version__.startswith("0.11"), f"found DOLFINx {dolfinx.__version__}, but bsfem needs 0.11"
 assert PETSc.ScalarType is numpy.float64, "PETSc must be built for real double precision"
