@@ -90,8 +90,8 @@ class Estimator:
             patches, errors, coarseness = self._patches(i), [], []
             measure = sum(patch.measures.sum() for patch in patches.values())
             for piece, patch in patches.items():
-                values = coefficients[i, self.residuals.numbers[piece]] @ patch.surplus.T
-                errors.append(Share(piece, patch.norms(values / sizes[i], 2) / measure**0.5, 2))
+                own = coefficients[i, self.residuals.numbers[piece]] / sizes[i]
+                errors.append(Share(piece, patch.norms(own, patch.surplus, 2) / measure**0.5, 2))
                 spacings = patch.mesh.edge_lengths().mean(axis=1) / patch.mesh.degree
                 ratios = spacings * np.sqrt(growths[i] / diffusivities[i]) / WIDEST_PHASE
                 coarseness.append(Share(piece, self._tolerance * 2 * (ratios > 1) * ratios**2))
@@ -107,20 +107,20 @@ class Estimator:
         least, most, measure = own.min(), own.max(), sum(patch.measures.sum() for patch in patches.values())
         is_free = ~self._fixed[i]
         for piece, patch in patches.items():
-            errors = coefficients[self.residuals.numbers[piece]] @ patch.surplus.T
+            errors = coefficients[self.residuals.numbers[piece]]
             values, free = now.fields[i][patch.mesh.cells], is_free[patch.mesh.cells]
             lows, highs = values.min(1, where=free, initial=most), values.max(1, where=free, initial=least)
-            at_nodes = AT_NODES * np.abs(errors).max(axis=1)
+            at_nodes = AT_NODES * np.abs(patch.ranges(errors, patch.surplus)).max(axis=0)
             at_extremes = [
                 highs + at_nodes - most,
                 np.minimum(least - lows + at_nodes, least - now.leasts[i]),
-                (values @ patch.values.T).max(axis=1) - most,  # a peak that no node is on
+                patch.ranges(values, patch.values)[1] - most,  # a peak that no node is on
                 now.leasts[i] - lows,  # an undershoot
                 FIELD * sizes.peaks[i] * (at_ends @ [lows == least, highs == most]),
             ]
             norms = [
-                Share(piece, FIELD * patch.norms(errors / size, power) / measure ** (1 / power), power)
-                for power, size in ((2, sizes.rms[i]), (POWER, sizes.peaks[i]))
+                Share(piece, FIELD * patch.norms(errors / size, patch.surplus, p) / measure ** (1 / p), p)
+                for p, size in ((2, sizes.rms[i]), (POWER, sizes.peaks[i]))
             ]
             groups.append([*norms, Share(piece, np.max(at_extremes, axis=0).clip(0) / sizes.peaks[i])])
         return [list(group) for group in zip(*groups, strict=True)]
@@ -129,9 +129,7 @@ class Estimator:
         """The greatest error beside the peak, or that in one region beside what the region holds."""
         found = []
         for patch in self._patches(i).values():
-            wrong, held = (
-                patch.norms(f[patch.mesh.cells] @ patch.values.T, 1).sum() for f in (errors, field)
-            )
+            wrong, held = (patch.norms(f[patch.mesh.cells], patch.values, 1).sum() for f in (errors, field))
             found.append(np.abs(errors[patch.mesh.cells]).max() / peak)
             found.append(wrong / max(held, EMPTY * peak * patch.measures.sum()))
         return float(max(found))

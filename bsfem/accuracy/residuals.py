@@ -28,6 +28,8 @@ from bsfem.model.model import Model
 from bsfem.model.program import Program
 from bsfem.model.symbols import POSITION, TIME, least_of, mean_of
 
+MOST_KEPT = 2_500_000  # quadrature points of a mesh whose geometry is kept from one estimate to the next
+
 
 @dataclass(frozen=True)
 class Snapshot:
@@ -74,11 +76,13 @@ class Residuals:
         self.model, self.anatomy = model, anatomy
         self._equations: dict[int, list[_Equation]] = {}
         self.patches: dict[int, Patch] = {}
+        mesh = anatomy.mesh
+        is_small = len(mesh.cells) * (mesh.degree + 1) ** mesh.dimension <= MOST_KEPT
         for piece in range(len(anatomy.layout.pieces)):
             equations = [_Equation(model, anatomy, i, piece) for i in range(len(model.species))]
             if equations := [equation for equation in equations if equation.matters]:
                 self._equations[piece] = equations
-                self.patches[piece] = Patch(part_of(anatomy.mesh, anatomy.group(frozenset([piece]))))
+                self.patches[piece] = Patch(part_of(mesh, anatomy.group(frozenset([piece]))), is_small)
         keys = [patch.keys() for patch in self.patches.values()]
         numbers = unique_rows(np.vstack([key.reshape(-1, key.shape[2]) for key in keys]))[1]
         parts = np.split(numbers, np.cumsum([key[..., 0].size for key in keys])[:-1])
@@ -116,7 +120,8 @@ class Residuals:
                 diagonals[equation.index] += np.bincount(numbers, diagonal.ravel(), self._count)
                 if equation.is_fixed:
                     diagonals[equation.index, numbers] = np.inf
-        return residuals / np.where(diagonals > 0, diagonals, np.inf), growths
+        diagonals[~(diagonals > 0)] = np.inf
+        return np.divide(residuals, diagonals, out=residuals), growths
 
     def defects(self, now: Snapshot, coefficients: Array, fading: float) -> tuple[Array, Array]:
         """What the surplus and the interpolation of the terms do to the equations of the nodes.

@@ -12,8 +12,6 @@ from bsfem.arrays import Array
 from bsfem.geometry import curved
 from bsfem.geometry.simplex import Mesh, barycentric, basis, node_order
 
-MOST_KEPT = 2_000_000  # quadrature points whose geometry is kept from one estimate to the next
-
 
 @cache
 def owners(dimension: int, degree: int) -> list[tuple[tuple[int, ...], int]]:
@@ -91,7 +89,8 @@ class Patch:
     In that order, two cells agree on the surplus functions of the edges and faces that they share.
     """
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, keeps: bool) -> None:
+        """If it `keeps` the geometry from one estimate to the next, it is faster and far larger."""
         d, k = mesh.dimension, mesh.degree
         orders, which = np.unique(
             np.argsort(mesh.corners, axis=1) @ 4 ** np.arange(d + 1), return_inverse=True
@@ -105,7 +104,7 @@ class Patch:
         self.measures = mesh.measures() * mesh.girth(mesh.points[mesh.corners].mean(axis=1))
         self._mass_shares, self._stiffness_shares = _remainders(d, k)
         self._stiffnesses: dict[int, Array] = {}
-        self._kept = list(self._batches()) if len(mesh.cells) * len(points) <= MOST_KEPT else []
+        self._kept = list(self._batches()) if keeps else []
 
     def keys(self) -> Array:
         """By cell and surplus function, a row that is the same in every cell that shares the function."""
@@ -130,12 +129,21 @@ class Patch:
             self._stiffnesses[batch.cells.start] = self.stiffness(batch, np.ones(batch.weights.shape))
         return factor * self._stiffnesses[batch.cells.start]
 
-    def norms(self, errors: Array, power: float) -> Array:
-        """By cell, (∫ |e|^power)^(1/power) from values at the quadrature points."""
-        return (np.abs(errors) ** power @ self._weights * self.measures) ** (1 / power)
+    def norms(self, coefficients: Array, functions: Array, power: float) -> Array:
+        """By cell, (∫ |e|^power)^(1/power) for a combination e of the `values` or of the `surplus`."""
+        means = [self._weights @ np.abs(e) ** power for e in self._combined(coefficients, functions)]
+        return (np.concatenate(means) * self.measures) ** (1 / power)
+
+    def ranges(self, coefficients: Array, functions: Array) -> Array:
+        """By cell, the least value of such a combination, and the greatest."""
+        return np.hstack([(e.min(axis=0), e.max(axis=0)) for e in self._combined(coefficients, functions)])
 
     def batches(self) -> Iterator[Batch]:
         return iter(self._kept) if self._kept else self._batches()
+
+    def _combined(self, coefficients: Array, functions: Array) -> Iterator[Array]:
+        """By quadrature point and cell, for some cells at a time."""
+        return (functions @ coefficients[part].T for part in curved.chunks(len(coefficients)))
 
     def _batches(self) -> Iterator[Batch]:
         mesh = self.mesh

@@ -13,6 +13,7 @@ from bsfem.fem.system import System
 from bsfem.parallel import shared_by_all
 
 EXACT = ("lu", "cholesky", "redundant", "svd")
+LARGE = 400_000  # unknowns, beyond which memory counts for more than a good first guess
 _NO_MEMORY = 55  # PETSC_ERR_MEM
 
 
@@ -39,7 +40,7 @@ class Workshop:
         chosen: dict[str, Any] = {
             "ksp_type": "fgmres",  # applies the preconditioner once for each iteration, and no more
             "ksp_guess_type": "fischer",
-            "ksp_guess_fischer_model": "1,20",
+            "ksp_guess_fischer_model": f"1,{20 if self.system.count <= LARGE else 10}",  # solutions kept
         }
         if PETSc.Options().getString("pc_type", "mg") != "mg":
             return self._ready(ksp, chosen | {"ksp_max_it": 10_000}, False)
