@@ -15,12 +15,12 @@ import numpy as np
 
 from benchmarks import OUT, RACE, timed
 
-STEPS = 6
-SIZES = 1.95, 0.62  # in micrometres, for about 100,000 and a million unknowns
+STEPS = 8
+SIZES = 1.95, 0.65  # in micrometres, for about 100,000 and a million unknowns
 
 
 def probe(source: str, changes: dict[str, Any]) -> None:
-    """In a process of its own: time the steps after the first, which also sets the solver up."""
+    """In a process of its own: time the steps that follow neither the start nor a check of the error."""
     import bsfem
 
     timing = {"geometry.degree": 2, "time.step": 0.1, "time.end": 0.1 * STEPS, "output.every": 0.1 * STEPS}
@@ -30,15 +30,18 @@ def probe(source: str, changes: dict[str, Any]) -> None:
     marks = []
 
     def mark(_: object) -> None:
-        marks.append([time.perf_counter(), simulation.solvers.iterations, PETSc.Log.getFlops()])
+        checked = simulation.course.ledger.steps
+        marks.append([checked, time.perf_counter(), simulation.solvers.iterations, PETSc.Log.getFlops()])
 
     simulation.course.on_step = mark
     for _ in simulation:
         pass
-    seconds, iterations, flops = np.median(np.diff(marks, axis=0), axis=0)
+    spans = np.diff(marks, axis=0)
+    _, seconds, iterations, flops = np.median(spans[spans[:, 0] == 0], axis=0)
     report = {
         "unknowns": simulation.system.count,
         "step": seconds,
+        "check": spans[spans[:, 0] > 0, 1].min() - seconds,
         "iterations": iterations,
         "traffic": simulation.comm.allreduce(6e-9 * flops / seconds),  # An entry is 12 bytes and 2 flops.
         "memory": simulation.comm.allreduce(peak_memory()),
@@ -90,8 +93,8 @@ def measure(label: str, source: object, changes: dict[str, Any], ranks: int = 1)
     )
     print(
         f"{label:16} {ranks} rank(s): {row['unknowns']:>9,} unknowns, {row['step']:6.3f} s and "
-        f"{row['iterations']:2.0f} iterations a step, {row['traffic']:4.1f} GB/s, {row['memory']:5.0f} MB, "
-        f"std {row['std']:.6f}",
+        f"{row['iterations']:2.0f} iterations a step, {row['check']:5.2f} s a check, "
+        f"{row['traffic']:4.1f} GB/s, {row['memory']:5.0f} MB, std {row['std']:.6f}",
         flush=True,
     )
     return dict(row)
