@@ -1,7 +1,6 @@
 """Results as text for people. Each function takes what `--json` prints."""
 
 from collections.abc import Mapping, Sequence
-from itertools import groupby, pairwise
 from typing import Any
 
 type Data = Mapping[str, Any]
@@ -118,13 +117,13 @@ def rates(data: Data) -> str:
 
 
 def branches(data: Data) -> str:
+    from bsfem.plots.diagrams import stretches
+
     name, parts = data["parameter"], []
     for number, branch in enumerate(data["branches"]):
-        points = branch["points"]
-        steps = list(pairwise(points))
-        spans = []
-        for is_stable, run in groupby(steps, lambda pair: not (pair[0]["unstable"] or pair[1]["unstable"])):
-            values = [point["value"] for pair in run for point in pair]
+        points, spans = branch["points"], []
+        for is_stable, stretch in stretches(points):
+            values = [point["value"] for point in stretch]
             spans += [f"from {min(values):.7g} to {max(values):.7g}"] if is_stable else []
         symmetry = f", {branch['symmetry']}" if branch["symmetry"] else ""
         head = f"Branch {number}{symmetry}: {len(points)} points; stable {' and '.join(spans) or 'nowhere'}"

@@ -1,7 +1,7 @@
 """Figures of steady states: their modes, and their branches."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import groupby, pairwise
@@ -77,14 +77,19 @@ def branches_figure(
     return save(figure, path, 90)
 
 
+def stretches(points: Sequence[Data]) -> Iterator[tuple[bool, list[Data]]]:
+    """A branch in parts that are stable or not. Each part ends at the point where the next begins."""
+    for is_stable, run in groupby(pairwise(points), lambda pair: not any(p["unstable"] for p in pair)):
+        steps = list(run)
+        yield is_stable, [steps[0][0], *(second for _, second in steps)]
+
+
 def draw_diagram(axes: Any, diagram: Data, key: str, species: str) -> None:
     """A statistic of one species. Stable parts are solid, and special points are marked."""
     for number, branch in enumerate(diagram["branches"]):
-        pairs, colour = list(pairwise(branch["points"])), _colour(number)
+        colour = _colour(number)
         axes.plot([], [], color=colour, label=f"{number}: {branch['symmetry'] or 'branch'}")
-        for is_stable, run in groupby(pairs, lambda pair: not (pair[0]["unstable"] or pair[1]["unstable"])):
-            stretch = list(run)
-            points = [stretch[0][0], *(second for _, second in stretch)]
+        for is_stable, points in stretches(branch["points"]):
             axes.plot(
                 [point["value"] for point in points],
                 [point[key][species] for point in points],
