@@ -2,8 +2,11 @@ import numpy as np
 import pytest
 from cases import COARSE, DISK
 from PIL import Image
+from scipy.spatial import Delaunay
 
 import bsfem
+from bsfem.geometry.simplex import Mesh
+from bsfem.plots.pixels import PIXELS, Pixels
 
 pytestmark = pytest.mark.dolfinx
 
@@ -35,6 +38,17 @@ def test_pictures_span_the_colour_map(name, changes, files):
         coloured = left[np.ptp(left, axis=1) > 40]
         assert len(coloured) > 500
         assert np.ptp(coloured[:, 1]) > 30, file
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_thin_triangles_leave_no_streak_and_no_gap(seed):
+    inner = np.random.default_rng(seed).dirichlet([0.2, 1, 1], 2000)[:, 1:]
+    points = np.vstack([[[0, 0], [1, 0], [0, 1]], inner])
+    pixels = Pixels(Mesh(np.pad(points * [3, 1], ((0, 0), (0, 1))), Delaunay(points).simplices, 2))
+    image, (y, x) = pixels(points @ [2, -5]), (np.mgrid[:PIXELS, :PIXELS] + 0.5) / PIXELS
+    assert pixels.extent == (0, 3, 0, 1)
+    assert image[x + y < 0.999] == pytest.approx((2 * x - 5 * y)[x + y < 0.999], abs=1e-9)
+    assert np.isnan(image[x + y > 1.001]).all()
 
 
 def test_a_long_title_leaves_the_time_in_the_picture(monkeypatch):

@@ -12,6 +12,7 @@ from bsfem.errors import required
 from bsfem.geometry.simplex import Mesh, unique_rows
 from bsfem.plots.canvas import ABSENT, COLOURS, Labels, colour_bar, limits
 from bsfem.plots.fields import Smooth, long_axis, principal_axes
+from bsfem.plots.pixels import Pixels
 
 type Compartments = Mapping[str, tuple[Mesh, Mapping[str, Array]]]  # each with its species' values
 
@@ -74,20 +75,21 @@ def draw_cuts(
     """One species on each of the axes. Where it does not live is grey."""
     budget = 400_000 // len(compartments)
     slices = list(filter(None, (_slice(*part, plane, budget) for part in compartments.values())))
+    images = [Pixels(flat) for flat, _ in slices]
     for axes, name in zip(all_axes, names, strict=True):
         seen = [values[name] for _, values in slices if name in values]
         bounds = limits(min(map(np.min, seen), default=0.0), max(map(np.max, seen), default=0.0))
-        for flat, values in slices:
-            corners = *flat.points[:, :2].T, flat.cells
-            if name in values:
-                axes.tripcolor(*corners, values[name], shading="gouraud", cmap=COLOURS, clim=bounds)
-            else:
-                axes.tripcolor(*corners, np.zeros(len(flat.points)), shading="gouraud", cmap=ABSENT)
+        for (flat, values), pixels in zip(slices, images, strict=True):
+            image = pixels(values.get(name, np.zeros(len(flat.points))))
+            colours = COLOURS if name in values else ABSENT
+            axes.imshow(image, colours, clim=bounds, extent=pixels.extent, origin="lower")
             if len(compartments) > 1:
                 outline = flat.boundary[0]
                 axes.add_collection(
                     LineCollection(outline.points[outline.cells, :2], color="0.25", linewidth=0.7)
                 )
+        axes.use_sticky_edges = False
+        axes.autoscale()
         axes.set(aspect="equal", xlabel=labels.length(plane.labels[0]), ylabel=labels.length(plane.labels[1]))
         colour_bar(axes, bounds, labels(name))
 
