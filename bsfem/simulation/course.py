@@ -25,6 +25,7 @@ from bsfem.storage.checkpoint import Checkpoint
 
 AIM = 0.5  # of the tolerance, so that a refined mesh lasts a while
 MOST_ROUNDS = 15  # of refinement at one time
+HUGE = 800_000  # unknowns, from which any check beside a solver would be the peak of a run's memory
 
 
 class Course:
@@ -97,7 +98,8 @@ class Course:
     def _checked(self, state: State, ledger: Ledger) -> tuple[Finding, bool]:
         is_milestone = ledger.is_milestone(self.case, state, self.stage.system.count)
         deep, self._is_new = is_milestone or self._is_new, False
-        if deep and self.stage.solvers.capacity == 1:  # There is memory for one solver only.
+        needs_room = deep or self.stage.system.count > HUGE
+        if needs_room and self.stage.solvers.capacity == 1:  # There is memory for one solver only.
             self.stage.stepper.close()
         defect = self._start.defect if self._start and not ledger.steps else None
         return self.stage.check(state, np.array(ledger.peaks), deep, defect), is_milestone
