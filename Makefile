@@ -6,7 +6,7 @@ export OMP_NUM_THREADS ?= 1
 
 setup: .venv/ready
 
-.venv/ready: pyproject.toml constraints.txt scripts/setup.sh scripts/wheel-obstacle.sh
+.venv/ready: pyproject.toml constraints.txt environment.yml scripts/setup.sh scripts/wheel-obstacle.sh
 	bash scripts/setup.sh
 	touch $@
 

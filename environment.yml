@@ -1,11 +1,13 @@
-# From the root of a clone:  conda env create -f environment.yml
+# The environment of `make setup`. By hand, from the root of a clone:  conda env create -f environment.yml
 name: bsfem
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
   - python=3.12
   - fenics-dolfinx=0.11
   - petsc=*=*real*
+  - libblas=*=*openblas  # The solver otherwise picks BLIS, with which small factorisations are slower.
   - petsc4py
   - slepc4py
   - mpich
