@@ -69,6 +69,20 @@ def located(place: object) -> Iterator[None]:
 
 
 @contextmanager
+def dispensable(task: str) -> Iterator[None]:
+    """Turn a fault in describing or drawing a finished result into a warning, so that the result is kept.
+
+    A deliberate error, such as a full disk, still counts. There must be no collective call inside.
+    """
+    try:
+        yield
+    except BsfemError:
+        raise
+    except Exception as error:
+        log.warning(f"bsfem failed to {task} ({error!r}). The numbers are not affected.")
+
+
+@contextmanager
 def collected_warnings() -> Iterator[list[str]]:
     """Gather the warnings logged inside; they are still shown."""
     messages: list[str] = []

@@ -6,7 +6,7 @@ import io
 import json
 import os
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -79,6 +79,11 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
     return text.getvalue()
 
 
+def our_column(name: str, users: Collection[str]) -> str:
+    """The name for one of bsfem's columns. It gives way to a user's name, which never has this prefix."""
+    return f"bsfem.{name}" if name in users else name
+
+
 def make_folder(path: str | os.PathLike[str]) -> Path:
     """Create an output folder, or say why it cannot be written."""
     folder = Path(path)
@@ -100,16 +105,9 @@ def cache_folder(name: str) -> Path:
         return Path(tempfile.mkdtemp(prefix="bsfem-"))
 
 
-def lock(path: Path) -> BinaryIO | None:
-    """Hold `path` until the returned file closes or the process dies; None if another holds it."""
-    import fcntl
-
-    stream = path.open("ab")
-    try:
-        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        stream.close()
-        return None
-    except OSError:
-        pass  # Some cluster file systems have no locks; refusing to run there would be worse.
-    return stream
+def check_version(found: object, newest: int, path: Path) -> None:
+    """Refuse a stored format that is later than this release's."""
+    if not isinstance(found, int) or found > newest:
+        raise InputError(
+            f"{path} has format version {found}, and this bsfem reads up to {newest}. Upgrade bsfem."
+        )

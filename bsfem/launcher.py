@@ -1,6 +1,7 @@
 """What mpirun or a scheduler has told this process, read without starting MPI."""
 
 import os
+import sysconfig
 
 _ANNOUNCEMENTS = (
     ("PMI_RANK", "PMI_SIZE"),
@@ -34,6 +35,12 @@ def mismatch() -> str:
         f"this mpirun belongs to another MPI: it started {count} separate serial runs. "
         "Use the mpirun that lies beside bsfem; `bsfem doctor` names it."
     )
+
+
+def search_path() -> str:
+    """PATH, with this Python's own programs at its end if they are not on it."""
+    folders = os.environ.get("PATH", os.defpath).split(os.pathsep)
+    return os.pathsep.join(dict.fromkeys([*folders, sysconfig.get_path("scripts")]))
 
 
 def child_environment() -> dict[str, str]:

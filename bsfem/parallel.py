@@ -16,8 +16,8 @@ from bsfem.errors import BsfemError, InputError, log, required
 type Comm = Any
 
 NO_DOLFINX = """simulation needs DOLFINx 0.11, which is not installed. There are three ways to get it:
-  pip (Linux x86_64, glibc 2.34 or later): in a clone of bsfem, run  pip install ".[dolfinx]"
-  conda (Linux, macOS): in a clone, run  conda env create -f environment.yml
+  conda (Linux, macOS): in a clone of bsfem, run  make setup  or  conda env create -f environment.yml
+  pip (Linux x86_64, glibc 2.34 or later): in a clone, run  pip install ".[dolfinx]"
   Docker (any machine): build docker/Dockerfile, if need be on the image dolfinx/dolfinx:v0.11.0
 On a ball, the analysis (stability, onset, curves, branches) works without it."""
 
@@ -81,12 +81,19 @@ def world() -> Comm:
     if not has_dolfinx():
         raise InputError(NO_DOLFINX)
     comm = _ranks()
+    # A conda environment has its own compiler, which must be found though it was never activated.
+    os.environ["PATH"] = launcher.search_path()
     with signals.handlers_kept():
         # Starting PETSc is collective, so no rank may be left to do it alone.
         petsc4py = import_module("petsc4py")
         if "petsc4py.PETSc" not in sys.modules:
             petsc4py.init([sys.executable, "-skip_petscrc"])
-        import_module("petsc4py.PETSc")
+        petsc = import_module("petsc4py.PETSc")
+    if (scalar := petsc.ScalarType.__name__) != "float64":
+        raise InputError(
+            f"this PETSc computes in {scalar}, but bsfem needs real double precision. With conda, install "
+            "petsc=*=*real*; in DOLFINx's image, run `source dolfinx-real-mode`."
+        )
     return comm
 
 

@@ -45,9 +45,12 @@ def handlers_kept() -> Iterator[None]:
 
 
 @contextmanager
-def held_back() -> Iterator[None]:
-    """Let SIGTERM wait, while a C library has a handler of its own for it."""
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+def held_back(numbers: Iterable[int] = (signal.SIGTERM,)) -> Iterator[None]:
+    """Block signals in this thread, and in the programs that it starts. They take effect afterwards."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, numbers)
     try:
         yield
     finally:

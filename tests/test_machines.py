@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from cases import DISK, small
 from packaging.requirements import Requirement
-from programs import BSFEM, ROOT, environment, launch, launch_json, save
+from programs import BSFEM, ROOT, call, environment, launch, launch_json, save
 
 import bsfem
 from bsfem.geometry import mesher
@@ -220,3 +220,26 @@ def test_set_up_names_an_old_glibc(version, named):
     path = f"{Path.cwd()}{os.pathsep}{os.environ['PATH']}"
     said = subprocess.check_output(["bash", ROOT / "scripts/wheel-obstacle.sh"], env=environment(PATH=path))
     assert (b"glibc 2.34" in said) == named
+
+
+@simulates
+def test_a_complex_petsc_is_refused():
+    script = """
+import sys, numpy
+from mpi4py import MPI
+from petsc4py import PETSc
+PETSc.ScalarType = numpy.complex128
+from bsfem.cli import main
+sys.exit(main())
+"""
+    done = launch(sys.executable, "-c", script, "run", "binding")
+    assert done.returncode == 2 and "complex128" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "region", [{"membranes.top.where": "z > 0"}, {"compartments.core": {"shape": "ball", "radius": 0.5}}]
+)
+def test_no_region_gets_a_mesh_past_the_limit(region, monkeypatch):
+    monkeypatch.setattr("bsfem.geometry.nesting.nested_mesh", lambda *_: pytest.fail("it began to mesh"))
+    sizes = {"geometry.size": 0.008, "geometry.interior_size": 0.008, "geometry.degree": 1}
+    assert "past the limit" in call("mesh", save(small(sizes | region)), "--json", status=2)["error"]

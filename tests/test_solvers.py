@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import example
+from cases import DISK, example, small
 from programs import launch_json
 
 import bsfem
@@ -66,3 +66,34 @@ def test_a_failing_smoother_gives_way_to_a_surer_one():
     direct, iterative = (bsfem.run(case.set({"solver.method": method})) for method in ("direct", "iterative"))
     assert spreads(iterative) == pytest.approx(spreads(direct), rel=1e-6)
     assert iterative["solver"]["setups"] > direct["solver"]["setups"]
+
+
+def test_a_solver_that_ran_out_of_workspace_is_not_used_again():
+    """MUMPS's error -9 comes from a matrix that needs far more pivoting than the one that was analysed."""
+    from petsc4py import PETSc
+    from scipy import sparse
+
+    from bsfem.fem.krylov import Workshop
+
+    chain = sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], shape=(60, 60))
+    pattern = sparse.kron(chain, chain, format="csr")
+    hard = pattern.copy()
+    hard.data = np.random.default_rng(0).normal(size=pattern.nnz)
+    hard.setdiag(1e-30)
+    easy = pattern.copy()
+    easy.setdiag(20.0)
+    workshop = Workshop(bsfem.Simulation(small({}, DISK)).system)
+    PETSc.Options()["mat_mumps_icntl_14"] = 0
+    PETSc.Options()["mat_mumps_cntl_1"] = 0.9
+    reasons = []
+    for values in (easy, hard, easy):
+        matrix = PETSc.Mat().createAIJ(values.shape, csr=(values.indptr, values.indices, values.data))
+        x, b = matrix.createVecs()
+        b.array[:] = values @ np.ones(3600)
+        ksp = workshop.direct(matrix, 1e-10, 2)
+        ksp.solve(b, x)
+        reasons.append(ksp.pc.getFactorMatrix().getMumpsInfog(1))
+        workshop.retire(ksp, 2)
+    del PETSc.Options()["mat_mumps_icntl_14"], PETSc.Options()["mat_mumps_cntl_1"]
+    assert reasons[1] in (-8, -9)
+    assert x.array == pytest.approx(1)

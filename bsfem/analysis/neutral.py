@@ -21,6 +21,7 @@ from bsfem.analysis.sphere.waves import wave_types
 from bsfem.arrays import Array
 from bsfem.case.loading import CaseLike, load
 from bsfem.errors import ComputationError, InputError
+from bsfem.files import our_column
 
 LINES = (0, 0.2, 0.4, 0.6, 0.8, 1)  # where lines across the window look for curves
 GRID = 33
@@ -49,7 +50,8 @@ class Diagram:
 
     def rows(self) -> list[list[Any]]:
         """The curves as a table with a header."""
-        return [["curve", "l", "kind", *self.parameters, "frequency"]] + [
+        ours = [our_column(name, self.parameters) for name in ("curve", "l", "kind", "frequency")]
+        return [[*ours[:3], *self.parameters, ours[3]]] + [
             [number, curve.l, curve.kind, *point, frequency]
             for number, curve in enumerate(self.curves)
             for point, frequency in zip(curve.points.tolist(), curve.frequencies.tolist(), strict=True)

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import bsfem
 from bsfem import limits
 from bsfem.cli import reports
-from bsfem.errors import InputError, excerpt, log
-from bsfem.files import csv_text, make_folder, write_text
+from bsfem.errors import InputError, dispensable, excerpt, log
+from bsfem.files import csv_text, make_folder, our_column, write_text
 
 if TYPE_CHECKING:
     from bsfem.case.case import Case
@@ -83,13 +83,18 @@ def branches(arguments: Namespace) -> Reply:
 
 def curves(arguments: Namespace) -> Reply:
     from bsfem.plots.theory import curves_figure
+    from bsfem.storage.ownership import OutputFolder
+    from bsfem.storage.products import CURVES
 
     case = _case(arguments)
     ranges = {name: [_number(end, "--vary") for end in ends] for name, *ends in arguments.vary}
-    diagram = bsfem.analysis.curves(case, ranges, arguments.degrees)
-    folder = make_folder(_out(arguments, "-curves"))
-    write_text(folder / "curves.csv", csv_text(diagram.rows()))
-    files = [str(folder / "curves.csv"), str(curves_figure(diagram, case.title, folder / "curves.png"))]
+    with OutputFolder(_out(arguments, "-curves"), CURVES) as output:
+        output.reserve(["curves.csv", "curves.png"])
+        diagram = bsfem.analysis.curves(case, ranges, arguments.degrees)
+        write_text(output.claim("curves.csv"), csv_text(diagram.rows()))
+        files = [str(output.path / "curves.csv")]
+        with dispensable("draw the curves"):
+            files.append(str(curves_figure(diagram, case.title, output.claim("curves.png"))))
     data = diagram.to_dict() | {"files": files}
     return Reply(data, reports.curves(data))
 
@@ -113,13 +118,14 @@ def verify(arguments: Namespace) -> Reply:
 
 
 def sweep(arguments: Namespace) -> Reply:
-    out, grid = (
-        _out(arguments, "-sweep"),
-        {key: _values(text) for key, text in _pairs(arguments.grid, "--grid")},
-    )
+    out = _out(arguments, "-sweep")
+    grid = {key: _values(text) for key, text in _pairs(arguments.grid, "--grid")}
+    if len(grid) < len(arguments.grid):
+        raise InputError("--grid: a key is given twice. Give all its values at once, as KEY=A,B,C.")
     rows = bsfem.sweep(_case(arguments), grid, out, seeds=arguments.seeds)
-    text = reports.table(rows, [*grid, "seed", "status", "l", "symmetry", "dynamics", "period"])
-    status = 0 if any(row["status"] == "finished" for row in rows) else 1
+    shown = [our_column(name, grid) for name in ("seed", "status", "l", "symmetry", "dynamics", "period")]
+    text = reports.table(rows, [*grid, *shown])
+    status = 0 if any(row[our_column("status", grid)] == "finished" for row in rows) else 1
     return Reply({"points": rows, "folder": out}, f"{text}\nWrote sweep.csv and sweep.png in {out}", status)
 
 
@@ -137,7 +143,7 @@ def mesh(arguments: Namespace) -> Reply:
     from bsfem.geometry.recipes import run_recipe
     from bsfem.simulation.resolution import resolve
     from bsfem.simulation.survey import describe_mesh
-    from bsfem.storage.meshes import save_mesh
+    from bsfem.storage.meshes import check_replaceable, save_mesh
 
     source, out = Path(arguments.source), arguments.out
     is_case = not names_a_mesh(source)
@@ -152,11 +158,15 @@ def mesh(arguments: Namespace) -> Reply:
         raise InputError(
             "--size, --cap and --voxel are for surfaces and images, and a size must be positive."
         )
+    if source.suffix.lower() == ".geo":
+        out = out or f"results/{source.stem}.vtu"
+    if out:
+        check_replaceable(Path(out))
     groups: list[Any] = []
     if is_case:
         anatomy = resolve(bsfem.load(arguments.source, _changes(arguments)))[1]
     elif source.suffix.lower() == ".geo":
-        (built, groups), out = run_recipe(source), out or f"results/{source.stem}.vtu"
+        built, groups = run_recipe(source)
         anatomy = marked(replace(built, points=arguments.scale * built.points))
     else:
         wishes = Wishes(cap=arguments.cap, voxel=tuple(arguments.voxel))

@@ -10,16 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from bsfem.errors import InputError
-from bsfem.launcher import child_environment, launched
+from bsfem.launcher import child_environment, launched, search_path
 from bsfem.parallel import world
 
 _DOLFINX = """
 from bsfem.parallel import world
 world()
-import dolfinx, numpy, slepc4py
+import dolfinx, slepc4py
 from petsc4py import PETSc
 assert dolfinx.__version__.startswith("0.11"), f"found DOLFINx {dolfinx.__version__}, but bsfem needs 0.11"
-assert PETSc.ScalarType is numpy.float64, "PETSc must be built for real double precision"
 assert PETSc.Sys.hasExternalPackage("mumps"), "PETSc must be built with MUMPS"
 print(dolfinx.__version__, "with PETSc {}.{}.{}".format(*PETSc.Sys.getVersion()))
 """
@@ -91,7 +90,7 @@ def _launcher() -> tuple[bool, str]:
 
 
 def _child(command: list[str], remedy: str = "") -> tuple[bool, str]:
-    environment = child_environment()
+    environment = child_environment() | {"PATH": search_path()}
     environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
     environment["PYTHONPATH"] = os.pathsep.join(
         filter(None, [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH")])

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from bsfem.files import our_column
+
 type Data = Mapping[str, Any]
 
 
@@ -42,7 +44,8 @@ def run(summary: Data, folder: str) -> str:
         f"Error from the {subject}: about {summary['accuracy']['space']:.1e} (relative)"
         + (f", after {refinements} refinement{'s' * (refinements > 1)}" if refinements else "")
     )
-    dynamics = summary["dynamics"] + (f", period {summary['period']:.5g}{time}" if summary["period"] else "")
+    dynamics = summary["dynamics"] or "not known"
+    dynamics += f", period {summary['period']:.5g}{time}" if summary["period"] else ""
     if pattern := summary.get("pattern"):
         shape = f"degree {pattern['l']}, {pattern['symmetry']} ({pattern['description']})"
         dynamics += {"standing": ", a standing wave", "rotating": ", a rotating wave"}.get(
@@ -129,7 +132,8 @@ def branches(data: Data) -> str:
         head = f"Branch {number}{symmetry}: {len(points)} points; stable {' and '.join(spans) or 'nowhere'}"
         keys = ("frequency", "multiplicity", "degree")
         special = [
-            {"point": p["kind"], name: p["value"], **{key: p[key] for key in keys if p[key]}}
+            {our_column("point", [name]): p["kind"], name: p["value"]}
+            | {our_column(key, [name]): p[key] for key in keys if p[key]}
             for p in branch["special"]
         ]
         parts.append(
@@ -190,10 +194,12 @@ def curves(data: Data) -> str:
     ]
     special = [
         {
-            "point": p["kind"],
-            "curves": ", ".join(f"{l} {kind}" for l, kind in zip(p["degrees"], p["curves"], strict=True)),
+            our_column("point", p["at"]): p["kind"],
+            our_column("curves", p["at"]): ", ".join(
+                f"{l} {kind}" for l, kind in zip(p["degrees"], p["curves"], strict=True)
+            ),
             **p["at"],
-            **({"wave": p["symmetry"]} if "symmetry" in p else {}),
+            **({our_column("wave", p["at"]): p["symmetry"]} if "symmetry" in p else {}),
         }
         for p in data["special_points"]
     ]

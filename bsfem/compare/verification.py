@@ -5,7 +5,6 @@ import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,11 +17,14 @@ from bsfem.case.loading import CaseLike, load
 from bsfem.compare.checks import checks_of
 from bsfem.compare.measuring import Bench
 from bsfem.compare.waves import WaveBench
-from bsfem.errors import ComputationError, InputError, log
-from bsfem.files import csv_text, json_text, make_folder, write_text
-from bsfem.parallel import Comm, OnRoot
+from bsfem.errors import ComputationError, InputError, dispensable, log
+from bsfem.files import csv_text, json_text, write_text
+from bsfem.parallel import Comm
 from bsfem.simulation.setup import joined
+from bsfem.storage.ownership import OutputFolder, owned
+from bsfem.storage.products import VERIFY
 
+FILES = ("verify.csv", "verify.json", "verify.png")
 GROWING_CYCLES = 6  # in which the wave from noise grows by the factor e
 
 
@@ -74,9 +76,24 @@ def verify(
     comm = joined(case, comm)
     if distances is not None and not (len(distances) and all(0 < d < math.inf for d in distances)):
         raise InputError("the distances from onset must be positive numbers; the side is found from C11.")
-    folder = OnRoot(comm, lambda: None if out is None else make_folder(out))
-    true_point = _nearest_point(case, degree, vary, between)
-    point = _with_coefficients(true_point, dict(coefficients or {}))
+    with owned(comm, out, VERIFY) as folder:
+        folder.do(lambda output: output.reserve(FILES))
+        true_point = _nearest_point(case, degree, vary, between)
+        point = _with_coefficients(true_point, dict(coefficients or {}))
+        verification = _compare(case, true_point, point, distances, from_noise, comm)
+        folder.do(lambda output: _write(verification, output))
+    return verification
+
+
+def _compare(
+    case: Case,
+    true_point: Bifurcation,
+    point: Bifurcation,
+    distances: Sequence[float] | None,
+    from_noise: bool,
+    comm: Comm,
+) -> Verification:
+    """Simulate near `true_point`, and check the predictions of `point`, whose coefficients may be others."""
     bench, side = (
         (WaveBench if point.frequency else Bench)(case, true_point, comm),
         math.copysign(1, point.C11 or 1),
@@ -92,9 +109,7 @@ def verify(
     for distance in dict.fromkeys([noisy or steps[0], *steps]):
         runs += _runs(bench, point, side * distance, shift, x, distance in steps, distance == noisy)
     shift, runs = comm.bcast((shift, runs))
-    verification = Verification(point, _prediction(point), shift, runs, checks_of(point, runs))
-    folder.do(lambda path: _write(verification, path))
-    return verification
+    return Verification(point, _prediction(point), shift, runs, checks_of(point, runs))
 
 
 def _runs(
@@ -220,15 +235,15 @@ def _prediction(point: Bifurcation) -> str:
     )
 
 
-def _write(verification: Verification, folder: Path) -> None:
+def _write(verification: Verification, output: OutputFolder) -> None:
     from bsfem.plots.theory import verification_figure
 
     columns = list(dict.fromkeys(key for run in verification.runs for key in run))
     write_text(
-        folder / "verify.csv",
+        output.claim("verify.csv"),
         csv_text([columns, *([run.get(key) for key in columns] for run in verification.runs)]),
     )
-    write_text(folder / "verify.json", json_text(verification.to_dict()))
-    verification_figure(
-        verification.point, verification.runs, verification.to_dict()["verdict"], folder / "verify.png"
-    )
+    write_text(output.claim("verify.json"), json_text(verification.to_dict()))
+    with dispensable("draw the diagram"):
+        verdict = verification.to_dict()["verdict"]
+        verification_figure(verification.point, verification.runs, verdict, output.claim("verify.png"))

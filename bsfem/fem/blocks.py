@@ -121,6 +121,11 @@ class Factors:
             self._pc.setUp()
         self._options = {}
 
+    @property
+    def has_failed(self) -> bool:
+        """Whether the factorisation did. PETSc clears only the error of a zero pivot, so it is no spare."""
+        return bool(self._pc.getFailedReason() != PETSc.PC.FailedReason.NOERROR)
+
     def destroy(self) -> None:
         self._pc.destroy()
         self._matrix.destroy()
@@ -155,7 +160,7 @@ class Store:
         fitting = [factors for factors in self._factors if factors.kind == (cut.key, is_symmetric)]
         found = next((factors for factors in fitting if _equal(factors.values, values)), None)
         if found is None:
-            spares = [factors for factors in fitting if not factors.users]
+            spares = [factors for factors in fitting if not (factors.users or factors.has_failed)]
             # The latest spares are left alone: the next matrix often has their blocks again.
             found = spares[0] if len(spares) > SPARES else Factors(cut, is_symmetric)
             found.renew(values)

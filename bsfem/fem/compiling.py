@@ -18,7 +18,8 @@ import basix
 import dolfinx
 import ffcx
 
-from bsfem.errors import InputError
+from bsfem import signals
+from bsfem.errors import InputError, Interrupted
 from bsfem.files import PARTIAL, cache_folder
 from bsfem.parallel import Comm, on_root, shared_by_all
 
@@ -30,12 +31,16 @@ def compiled(form: Any, comm: Comm) -> Any:
     public, folder = on_root(comm, lambda: _folders(form))
     options = {"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0"], "timeout": 120}
     try:
-        result = dolfinx.fem.form(form, jit_options=options)
+        # Ctrl-C reaches the whole process group. The compiler must finish, for the run to stop in good order.
+        with signals.held_back(signals.STOPPING):
+            result = dolfinx.fem.form(form, jit_options=options)
     except MemoryError:
         raise
     except Exception as error:
         if not shared_by_all(comm):
             raise
+        if any(comm.allgather(signals.stop_requested())):  # A script round the compiler can unblock them.
+            raise Interrupted("stopped by a signal while a form was being compiled.") from None
         raise InputError(
             f"the form compiler failed: {str(error)[:300]}. "
             "It needs a C compiler and Python's headers; `bsfem doctor` checks them."

@@ -54,6 +54,10 @@ class Workshop:
         )
 
     def retire(self, ksp: Any, spares: int) -> None:
+        """Keep a direct solver as a spare, unless it failed: PETSc clears only the error of a zero pivot."""
+        if self.system.largest([ksp.pc.getFailedReason() != PETSc.PC.FailedReason.NOERROR])[0]:
+            ksp.destroy()
+            return
         self._spares.append(ksp)
         self.release(spares * (ksp.getType() == "preonly"))
 

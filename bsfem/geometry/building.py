@@ -12,7 +12,7 @@ from bsfem.geometry.groups import Group
 from bsfem.geometry.mesher import check_size
 from bsfem.geometry.shapes import SHAPES
 from bsfem.geometry.simplex import Mesh
-from bsfem.geometry.solids import graded, shape_mesh
+from bsfem.geometry.solids import check_shape_size, graded, shape_mesh
 from bsfem.model.species import BULK
 
 SMALL_FILE = 5000  # cells; a larger mesh file is taken to be fine enough for linear elements
@@ -40,6 +40,10 @@ def build(geometry: Geometry) -> Anatomy:
 def _from_shape(geometry: Geometry) -> tuple[Mesh, Array | None, list[Group]]:
     assert geometry.shape and geometry.size and geometry.interior_size and geometry.degree
     labels = None
+    if not geometry.axisymmetric:
+        check_shape_size(
+            geometry.shape, geometry.lengths, geometry.size, geometry.interior_size, geometry.degree
+        )
     if geometry.axisymmetric or geometry.bodies or any(part.where is not None for part in geometry.membranes):
         mesh, labels = _nested(geometry, {})
     else:

@@ -4,10 +4,12 @@ import hashlib
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
+from importlib import metadata
+from pathlib import Path
 
 import numpy as np
 
-from bsfem import __version__
 from bsfem.arrays import Array
 from bsfem.errors import ComputationError
 from bsfem.files import atomic, cache_folder
@@ -19,9 +21,23 @@ def digest(*arrays: Array) -> str:
     return hashlib.sha256(b"".join(repr(a.shape).encode() + a.tobytes() for a in arrays)).hexdigest()
 
 
+def _meshers() -> tuple[str | None, ...]:
+    """All the code that a mesh depends on, so that no upgrade leaves a stale one in use."""
+    return mesher.version(), *_other_meshers()
+
+
+@cache
+def _other_meshers() -> tuple[str, str | None]:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    ours = hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()
+    with suppress(metadata.PackageNotFoundError):
+        return ours, metadata.version("mmgpy")
+    return ours, None
+
+
 def cached(name: str, recipe: object, make: Callable[[], list[Array]]) -> list[Array]:
     """The arrays that `make` gives. The `repr` of the recipe must say all that they depend on."""
-    key = hashlib.sha256(repr((__version__, mesher.version(), recipe)).encode()).hexdigest()[:24]
+    key = hashlib.sha256(repr((_meshers(), recipe)).encode()).hexdigest()[:24]
     path = cache_folder("meshes") / f"{name}-{key}.npz"
     with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), np.load(path) as stored:
         return [stored[f"arr_{i}"] for i in range(len(stored.files))]

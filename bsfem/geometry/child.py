@@ -82,5 +82,12 @@ def serve(folder: str) -> None:
 
 
 def _end_with_parent() -> None:
-    os.read(0, 1)
-    os._exit(1)
+    """Standard input is polled: on Windows, a thread that waits on it makes the import of NumPy hang."""
+    os.set_blocking(0, False)
+    while True:
+        try:
+            os.read(0, 1)
+        except BlockingIOError:
+            time.sleep(0.05)
+        else:
+            os._exit(1)

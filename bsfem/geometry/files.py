@@ -13,6 +13,7 @@ from bsfem import limits
 from bsfem.arrays import Array
 from bsfem.errors import BsfemError, InputError, excerpt, located, log
 from bsfem.geometry import curved
+from bsfem.geometry.cache import digest
 from bsfem.geometry.description import GroupName
 from bsfem.geometry.filling import fill
 from bsfem.geometry.formats import abaqus, dolfin, images, medit, msh, surfaces, tetgen, vtk, xdmf
@@ -95,6 +96,18 @@ def read_surface(path: Path, scale: float, size: float | None, wishes: Wishes) -
                 "closed surface, or name the compartments by the groups of one file."
             )
         return _closed(mesh, groups, size, wishes.cap)
+
+
+def contents_digest(path: Path) -> str:
+    """Digest what a file says. Unlike its bytes, that covers every companion file that its reader opens."""
+    with located(path):
+        if suffix_of(path) in IMAGES:
+            with _reading(path):
+                image = images.read_image(path)
+            return digest(image.labels) + repr((image.spacings, image.unit))
+        mesh, groups = _read(path, 1.0, Wishes())
+    names = [(group.name, group.number, group.dimension) for group in groups]
+    return digest(mesh.points, mesh.cells, *(group.members for group in groups)) + repr(names)
 
 
 def _is_surface(mesh: Mesh) -> bool:

@@ -30,6 +30,16 @@ def extent(name: str, lengths: Mapping[str, Any]) -> tuple[float, float, float]:
     return shape.width(lengths), volume * sum(1 / width for width in widths), volume
 
 
+def check_shape_size(
+    name: str, lengths: Mapping[str, Any], size: float, interior: float, degree: int
+) -> None:
+    """Refuse sizes at which a shape would have too many cells, before any is made."""
+    dimension = SHAPES[name].dimension
+    _, area, volume = extent(name, lengths)
+    cells = mesher.expected_cells(dimension, area, volume, min(size, interior), interior)
+    mesher.check_size(cells, dimension, degree)
+
+
 def shape_mesh(
     name: str,
     lengths: Mapping[str, Any],
@@ -83,12 +93,11 @@ def _in_own_unit(
     name: str, lengths: Mapping[str, Any], size: float, interior: float, degree: int
 ) -> tuple[float, list[float]]:
     """Gmsh's tolerances are absolute, so it meshes a copy of width 1. Gives its sizes and half-widths."""
-    shape, (unit, area, volume) = SHAPES[name], extent(name, lengths)
+    shape = SHAPES[name]
+    unit = shape.width(lengths)
     largest = unit if shape.round else max(shape.half_widths(**lengths))
     size = min(size, interior, largest)
-    mesher.check_size(
-        mesher.expected_cells(shape.dimension, area, volume, size, interior), shape.dimension, degree
-    )
+    check_shape_size(name, lengths, size, interior, degree)
     numbers = size, min(interior, largest), *shape.half_widths(**lengths)
     return unit, [float(f"{number / unit:.13g}") for number in numbers]
 

@@ -7,11 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from bsfem.errors import unknown
-from bsfem.files import atomic, make_folder
+from bsfem.files import atomic
+from bsfem.model.species import SURFACE
 from bsfem.plots.album import Album
 from bsfem.plots.canvas import save
-from bsfem.storage.folder import membrane_picture
+from bsfem.storage.folder import PLOTS
+from bsfem.storage.ownership import OutputFolder
+from bsfem.storage.products import PLOT
 from bsfem.storage.results import Run, open_run
+
+ANIMATION = "animation.gif"
 
 
 def plot(
@@ -26,13 +31,16 @@ def plot(
     They go to `out`, or to `plots` in the run folder.
     """
     album = Album(open_run(folder), time)
-    target = make_folder(album.run.path / "plots" if out is None else out)
-    written = [save(draw(), target / f"{name}.png") for name, draw in _figures(album).items()]
-    if animation and album.star and len(album.run.times) > 1:
-        first, *others = album.animation(album.star)
-        with atomic(path := target / "animation.gif") as stream:
-            first.save(stream, format="GIF", save_all=True, append_images=others, duration=100, loop=0)
-        written.append(path)
+    figures = {f"{name}.png": draw for name, draw in _figures(album).items()}
+    star = album.star if animation and len(album.run.times) > 1 else None
+    with OutputFolder(album.run.path / PLOTS if out is None else out, PLOT) as target:
+        target.reserve([*figures, *([ANIMATION] if star else [])])
+        written = [save(draw(), target.claim(name)) for name, draw in figures.items()]
+        if star:
+            first, *others = album.animation(star)
+            with atomic(path := target.claim(ANIMATION)) as stream:
+                first.save(stream, format="GIF", save_all=True, append_images=others, duration=100, loop=0)
+            written.append(path)
     return written
 
 
@@ -46,7 +54,8 @@ def figure(run: Run | str | os.PathLike[str], name: str | None = None, *, time: 
 
 def _figures(album: Album) -> dict[str, Callable[[], Any]]:
     figures: dict[str, Callable[[], Any]] = {
-        Path(membrane_picture(name)).stem: partial(album.membrane, name) for name in album.membranes
+        name if name == SURFACE else f"membrane-{name}": partial(album.membrane, name)
+        for name in album.membranes
     }
     if album.run.case.model.bulk:
         figures["bulk"] = album.bulk

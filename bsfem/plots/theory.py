@@ -104,18 +104,24 @@ def verification_figure(point: Bifurcation, runs: list[dict[str, Any]], verdict:
     return save(figure, path)
 
 
-def phase_figure(rows: list[dict[str, Any]], keys: list[str], diagram: Diagram | None, path: Path) -> Path:
-    """A marker for each outcome. Markers are hollow, so that seeds which disagree all show."""
+def phase_figure(
+    points: list[list[float]],
+    rows: list[dict[str, Any]],
+    keys: list[str],
+    diagram: Diagram | None,
+    path: Path,
+) -> Path:
+    """Mark each point by its outcome in `rows`. Markers are hollow, so that seeds which disagree all show."""
     figure, (axes,) = panels(1, size=(8.5, 5.0))
     if diagram:
         draw_curves(axes, diagram, points=False)
     outcomes: dict[tuple[int, str], list[list[float]]] = {}
-    for row in rows:
-        dynamics = "" if row.get("dynamics", "steady") == "steady" else f", {row['dynamics']}"
+    for point, row in zip(points, rows, strict=True):
+        dynamics = "" if row.get("dynamics") in (None, "steady") else f", {row['dynamics']}"
         name = f"l = {row['l']}, {row['symmetry']}" if row.get("l") else row.get("symmetry", row["status"])
         if name == "finished":  # off the ball
             name, dynamics = row["dynamics"] or name, ""
-        outcomes.setdefault((row.get("l", -1), name + dynamics), []).append([row[key] for key in keys])
+        outcomes.setdefault((row.get("l", -1), name + dynamics), []).append(point)
     for number, ((l, label), places) in enumerate(sorted(outcomes.items())):
         marker = "X" if label == "failed" else "os^Dvp<h>*"[number % 10]
         axes.scatter(

@@ -9,6 +9,7 @@ from bsfem.analysis.sphere.harmonics import rms_by_degree
 from bsfem.arrays import Array
 
 SETTLED = 2e-3  # of the pattern's rms, over the last tenth of the run
+PLATEAU = 1e-6  # of a signal's spread: a stretch that varies less shows only the solver's noise
 
 
 class History:
@@ -75,13 +76,14 @@ def _period(times: Array, samples: Array) -> float | None:
     leading = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -6:]
     grid, step = np.linspace(times[-1], times[0], 6000, retstep=True)
     signal = np.transpose([np.interp(grid, times, column) for column in leading.T])
+    flat = PLATEAU**2 * signal.var(axis=0).sum()
 
     def mismatch(lag: int, length: int) -> float:
         last = signal[:length]
-        return float(
-            np.sum((last - signal[lag : lag + length]) ** 2)
-            / (np.sum((last - last.mean(axis=0)) ** 2) + 1e-300)
-        )
+        variation = np.sum((last - last.mean(axis=0)) ** 2)
+        if variation <= length * flat:  # A plateau repeats after any lag, but is no cycle.
+            return 1.0
+        return float(np.sum((last - signal[lag : lag + length]) ** 2) / variation)
 
     lag, best = 8, None
     while lag < len(grid) // 2 - 2:
@@ -98,4 +100,6 @@ def _period(times: Array, samples: Array) -> float | None:
     if abs(spreads[0] - spreads[1]) > 0.01 * spreads[0]:
         return None
     before, here, after = (mismatch(lag + k, lag) for k in (-1, 0, 1))
-    return float(-step * (lag + np.clip((before - after) / (2 * (before - 2 * here + after)), -1, 1)))
+    curvature = before - 2 * here + after
+    vertex = np.clip((before - after) / (2 * curvature), -1, 1) if curvature > 0 else 0.0
+    return float(-step * (lag + vertex))

@@ -23,7 +23,7 @@ from bsfem.model.units import AMOUNT, read_unit
 from bsfem.parallel import Alone
 from bsfem.simulation.ledger import percent
 from bsfem.storage.checkpoint import read_checkpoint
-from bsfem.storage.folder import RunFolder
+from bsfem.storage.folder import CHECKPOINTS, latest_checkpoint
 
 SAME_SHAPE = 0.05  # of the width: how far a node may be from the earlier mesh
 
@@ -31,7 +31,11 @@ SAME_SHAPE = 0.05  # of the width: how far a node may be from the earlier mesh
 class Earlier:
     def __init__(self, folder: Path) -> None:
         with located("start.run"):
-            checkpoint = read_checkpoint(folder) if folder.is_file() else RunFolder(folder).latest()
+            checkpoint, faults = (
+                (read_checkpoint(folder), []) if folder.is_file() else latest_checkpoint(folder)
+            )
+            if faults:
+                log.warning(f"{faults[0]}; using the previous one, {CHECKPOINTS[1]}.")
             if not (checkpoint and checkpoint.progress):
                 raise InputError(f"{folder} holds no state of a run.")
             self.case = Case.from_tables(read_tables(checkpoint.case.encode()))

@@ -38,7 +38,7 @@ class Job(ExitStack):
 
     @contextmanager
     def setting_up(self, folder: OnRoot[RunFolder], case: str) -> Iterator[None]:
-        """If a signal stops the meshing of a case, leave its folder marked, and ready to resume."""
+        """If a signal stops the set-up of a case, leave its folder marked, and ready to resume."""
         try:
             yield
         except Interrupted as error:
@@ -101,8 +101,13 @@ class Job(ExitStack):
         self.seconds[part] += self._lapped - before
 
     def _finish(self, recorder: Recorder, status: str, error: str | None = None) -> dict[str, Any]:
+        """Mark the folder first, so that it tells how the run ended even if describing the run fails."""
+        simulation = recorder.simulation
+        ending = {"status": status, "error": error, "t": simulation.state.t, "steps": simulation.state.steps}
+        regions: dict[str, Any] = {name: {} for name in simulation.case.geometry.regions}
+        recorder.folder.do(lambda folder: folder.write_summary(ending | {"regions": regions}))
         with np.errstate(all="ignore"):
-            summary: dict[str, Any] = {"status": status, "error": error} | recorder.summary()
+            summary: dict[str, Any] = ending | recorder.summary()
         self._lap("output")
         summary |= {"seconds": self.seconds, "warnings": list(dict.fromkeys(self.warnings))}
         recorder.folder.do(lambda folder: folder.write_summary(summary))

@@ -9,6 +9,7 @@ from bsfem.analysis.sphere.harmonics import TOP_DEGREE, rms_by_degree
 from bsfem.analysis.sphere.naming import UNIFORM, UNLISTED, Pattern, name_pattern
 from bsfem.analysis.sphere.waves import name_wave
 from bsfem.arrays import Array
+from bsfem.errors import dispensable
 from bsfem.geometry.locating import Interpolation, nearest_corners
 from bsfem.geometry.simplex import Mesh
 from bsfem.parallel import on_root
@@ -67,7 +68,13 @@ class Outcome:
         radius = (dimension + geometry.axisymmetric) * system.volume / system.area
         spectra = self.simulation.course.stage.spectra(self.simulation.state.y)
         natural_time = radius**2 / fastest if fastest else 1.0
-        return on_root(system.comm, lambda: self._named(errors, spectra, natural_time))
+
+        def named() -> dict[str, Any]:
+            with dispensable("name the dynamics and the pattern"):
+                return self._named(errors, spectra, natural_time)
+            return {"dynamics": None, "period": None}
+
+        return on_root(system.comm, named)
 
     def _named(
         self, errors: Mapping[str, float], spectra: Mapping[str, Array], natural_time: float

@@ -52,11 +52,10 @@ class Recorder:
         columns = summary.step_row(self._moments(), simulation.harmonics()) | summary.probe_row(simulation)
         t = simulation.state.t if simulation.state.steps else None
         self.journal = OnRoot(
-            simulation.comm, lambda: Journal(folder.value.path, columns, t) if folder.value else None
+            simulation.comm, lambda: Journal(folder.value.output, columns, t) if folder.value else None
         )
         if simulation.case.model.units.in_use:
-            text = summary.units_table(simulation.case.model, {**sample, **columns})
-            folder.do(lambda held: write_text(held.path / "units.csv", text))
+            folder.do(lambda held: self._write_units(held, sample))
 
     def __call__(self, state: State) -> None:
         simulation = self.simulation
@@ -99,6 +98,11 @@ class Recorder:
 
     def summary(self) -> dict[str, Any]:
         return summary.summary(self.simulation, self.outcome, self.first_integrals)
+
+    def _write_units(self, folder: RunFolder, sample: Rows) -> None:
+        assert self.journal.value
+        text = summary.units_table(self.simulation.case.model, {**sample, **self.journal.value.columns})
+        write_text(folder.output.claim("units.csv"), text)
 
     def _moments(self) -> Table:
         state = self.simulation.state

@@ -9,7 +9,7 @@ from typing import Any
 from bsfem.case.case import Case
 from bsfem.case.decoding import read_tables
 from bsfem.case.loading import CaseLike
-from bsfem.errors import BsfemError, InputError, Interrupted, collected_warnings, located
+from bsfem.errors import BsfemError, InputError, Interrupted, collected_warnings, located, log
 from bsfem.parallel import Comm
 from bsfem.simulation.job import Job, Observer
 from bsfem.simulation.recording import Recorder
@@ -17,7 +17,7 @@ from bsfem.simulation.setup import Setup, joined, meshed, runnable
 from bsfem.simulation.simulation import Simulation
 from bsfem.simulation.stage import Initial
 from bsfem.storage.checkpoint import Checkpoint
-from bsfem.storage.folder import CASE, RunFolder, read_summary
+from bsfem.storage.folder import RunFolder, stored_case
 
 
 def run(
@@ -40,9 +40,7 @@ def run(
     comm = joined(asked, comm)
     with Job(comm, observers, progress) as job:
         job.warnings += early_warnings
-        folder = job.hold(
-            lambda: None if out is None else RunFolder.create(Path(out), overwrite, asked.geometry.regions)
-        )
+        folder = job.hold(lambda: None if out is None else RunFolder.create(Path(out), overwrite, asked))
         # An empty folder is made resumable at once; an earlier run is kept until this one is sound.
         replacing = folder.do(lambda held: held.held_a_run, share=True)
         early = not replacing and initial is None
@@ -51,13 +49,9 @@ def run(
                 folder.do(lambda held: held.begin(asked.to_toml()))
             with job.setting_up(folder, asked.to_toml()) if early else nullcontext():
                 setup = meshed(asked, comm)
-            if early:
-                folder.do(
-                    lambda held: (
-                        held.save(Checkpoint(setup.case.to_toml(), setup.anatomy)) if setup.anatomy else None
-                    )
-                )
-            simulation = Simulation(setup, initial=initial, comm=comm)
+                if early:
+                    folder.do(lambda held: _save_mesh(held, setup))
+                simulation = Simulation(setup, initial=initial, comm=comm)
         except BsfemError as error:
             if not (early and isinstance(error, Interrupted)):
                 folder.do(RunFolder.abandon)
@@ -79,13 +73,14 @@ def resume(
 
     `changes` are those of `Case.set`, such as {"time.end": 400}. They cannot alter the mesh or the species.
     """
-    comm = joined(_case_in(Path(folder)), comm)
+    comm = joined(_first_look(Path(folder)), comm)
     with Job(comm, observers, progress) as job:
         held = job.hold(lambda: RunFolder.reopen(Path(folder)))
         checkpoint = held.do(RunFolder.latest)
         text = held.do(lambda root: checkpoint.case if checkpoint else root.starting_case(), share=True) or ""
         with located(folder):
             case = runnable(_changed(Case.from_tables(read_tables(text.encode())), changes or {}))
+        held.do(lambda root: root.reserve(case))
         # A run that was killed in its set-up has no state yet, and may have no mesh.
         saved = checkpoint if checkpoint and checkpoint.progress else None
         if saved and "ledger" in saved.progress and any(key.startswith("geometry.") for key in changes or {}):
@@ -101,14 +96,15 @@ def resume(
         return job.carry_out(Recorder(simulation, held, saved))
 
 
-def _case_in(folder: Path) -> Case | None:
-    """A first look, which tells what must be started. Whatever is wrong with the folder is found later."""
-    with suppress(BsfemError, OSError):
-        text = (read_summary(folder) or {}).get("case")
-        return Case.from_tables(read_tables(text.encode() if text else (folder / CASE).read_bytes()))
+def _save_mesh(folder: RunFolder, setup: Setup) -> None:
+    if setup.anatomy:
+        folder.save(Checkpoint(setup.case.to_toml(), setup.anatomy))
+
+
+def _first_look(folder: Path) -> Case | None:
+    """The case tells what must be started. Whatever is wrong with the folder is found later, on all ranks."""
     with suppress(BsfemError):
-        if checkpoint := RunFolder(folder).latest():
-            return Case.from_tables(read_tables(checkpoint.case.encode()))
+        return stored_case(folder)
     return None
 
 
@@ -127,4 +123,10 @@ def _changed(before: Case, changes: Mapping[str, Any]) -> Case:
         raise InputError(
             f"{(fixed or ['output.mode'])[0]} is settled when a run starts. Start a new run to change it."
         )
+    earlier = dict(before.output.probes)
+    for name, point in case.output.probes:
+        if earlier.get(name, point) != point:
+            log.warning(
+                f"the probe {name} has moved, so its earlier rows in probes.csv are of another point."
+            )
     return case

@@ -2,7 +2,7 @@
 
 import platform
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from typing import Any
 
@@ -52,7 +52,7 @@ def probe_row(simulation: Simulation) -> dict[str, Row]:
     return {"probes": _flat(simulation.probes())} if simulation.case.output.probes else {}
 
 
-def units_table(model: Model, tables: Rows) -> str:
+def units_table(model: Model, tables: Mapping[str, Iterable[str]]) -> str:
     """The unit of each column that has one. `size` is that of the region: a volume, an area or a length."""
     units = {species.name: species.unit for species in model.species}
     time, length = (model.tables["units"][key] for key in ("time", "length"))

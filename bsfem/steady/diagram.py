@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import chain
@@ -18,19 +18,20 @@ from bsfem.analysis.scope import outside_theory
 from bsfem.analysis.sphere.naming import UNIFORM, name_pattern
 from bsfem.case.case import Case
 from bsfem.case.loading import CaseLike
-from bsfem.errors import BsfemError, InputError, Interrupted, collected_warnings, log
-from bsfem.files import make_folder
-from bsfem.parallel import Comm, OnRoot
+from bsfem.errors import BsfemError, InputError, Interrupted, collected_warnings, dispensable, log
+from bsfem.parallel import Comm
 from bsfem.plots.diagrams import branches_figure
 from bsfem.simulation.setup import joined
 from bsfem.steady import records
 from bsfem.steady.events import Unclear
 from bsfem.steady.following import LOOP, Walk
-from bsfem.steady.logbook import Data, Logbook
+from bsfem.steady.logbook import Data, Logbook, reserve
 from bsfem.steady.opening import steady_case
 from bsfem.steady.points import Point, Track, warn_of_error
 from bsfem.steady.starting import first_point
 from bsfem.steady.switching import Fork, Seed
+from bsfem.storage.ownership import OutputFolder, owned
+from bsfem.storage.products import BRANCHES
 
 
 def branches(
@@ -53,11 +54,12 @@ def branches(
     degree. Each value in `at` gets a point of its own. With `out`, the table, the states and the diagram are
     written there.
     """
-    with collected_warnings() as warnings, signals.deferred():
+    with collected_warnings() as warnings, signals.deferred(), ExitStack() as stack:
         case = steady_case(case, start)
         varied = _checked(case, Range.of(case.model, vary, between), at, degree, depth, max_points, out)
         comm = joined(case, comm)
-        folder = OnRoot(comm, lambda: None if out is None else make_folder(out))
+        folder = stack.enter_context(owned(comm, out, BRANCHES))
+        folder.do(reserve)
         track, point = first_point(case, varied, comm)
         explorer = _Explorer(
             case, track, Logbook(case.title, track.family.range or varied, folder), max_points
@@ -70,17 +72,13 @@ def branches(
         track.family.release()
         if worst := explorer.logbook.worst:
             warn_of_error(worst.problem, worst.error)
-    data = explorer.logbook.data
-    data["status"] = (
-        "interrupted" if isinstance(failure, Interrupted) else "failed" if failure else "finished"
-    )
-    data |= {"solver": records.described(track.family.at(0.0)), "warnings": list(dict.fromkeys(warnings))}
-    explorer.logbook.write()
-    folder.do(
-        lambda path: branches_figure(
-            data, explorer.logbook.sketches, explorer.theories, path / "branches.png"
+        data = explorer.logbook.data
+        data["status"] = (
+            "interrupted" if isinstance(failure, Interrupted) else "failed" if failure else "finished"
         )
-    )
+        data |= {"solver": records.described(track.family.at(0.0)), "warnings": list(dict.fromkeys(warnings))}
+        explorer.logbook.write()
+        folder.do(explorer.draw)
     if failure:
         raise type(failure)(f"{failure}" + (f" What was found is kept in {out}." if folder else ""))
     return data
@@ -130,6 +128,12 @@ class _Explorer:
         for _ in range(depth):
             chosen = [(s, f) for s in stems for f in s.forks if degree is None or f.degree == degree]
             stems = [child for stem, fork in chosen for child in self._switch(stem, fork)]
+
+    def draw(self, output: OutputFolder) -> None:
+        """Draw the diagram. For rank 0."""
+        with dispensable("draw the diagram"):
+            picture = output.claim("branches.png")
+            branches_figure(self.logbook.data, self.logbook.sketches, self.theories, picture)
 
     def _switch(self, parent: _Stem, fork: Fork) -> Iterator[_Stem]:
         fork.theory, lines = self._theory(fork), dict[int, tuple[Data, _Stem]]()

@@ -2,20 +2,21 @@
 
 import re
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bsfem.analysis.ranges import Range
 from bsfem.errors import log
-from bsfem.files import csv_text, json_text, make_folder, write_text, writing
+from bsfem.files import csv_text, json_text, our_column, write_text
 from bsfem.parallel import OnRoot
 from bsfem.plots.diagrams import Sketch
 from bsfem.steady import records
 from bsfem.steady.points import Point
+from bsfem.storage.ownership import OutputFolder
+from bsfem.storage.products import BRANCHES_VERSION, STATE_FILE
 
-VERSION = 1
+FILES = ("branches.json", "branches.csv", "branches.png")  # and the states
 PAUSE = 10.0  # seconds between two lines of progress
 STATISTICS = "mean", "std", "min", "max"
 
@@ -23,13 +24,13 @@ type Data = dict[str, Any]
 
 
 class Logbook:
-    def __init__(self, title: str, varied: Range, folder: OnRoot[Path]) -> None:
+    def __init__(self, title: str, varied: Range, folder: OnRoot[OutputFolder]) -> None:
         """It replaces an earlier diagram in the folder."""
         self.range, self.folder, self.sketches = varied, folder, list[tuple[int, Data, Sketch]]()
         self.data: Data = {"title": title, "parameter": varied.name, "status": "running", "branches": []}
         self.worst: Point | None = None  # the point with the largest error
         self._count, self._spoke = 0, time.monotonic()
-        folder.do(_clear)
+        folder.do(OutputFolder.clear)
 
     def begin(self, symmetry: str | None, parent: int | None) -> Data:
         branch: Data = {"symmetry": symmetry, "parent": parent, "points": [], "special": [], "ends": []}
@@ -56,7 +57,7 @@ class Logbook:
                 f"states/{self._count}.npz",
                 records.checkpoint(point, {self.range.name: value}),
             )
-            self.folder.do(lambda path: records.save(state, path / entry["state"]))
+            self.folder.do(lambda output: records.save(state, output.claim(entry["state"])))
         branch["points"].append(entry)
         number = self.number(branch)
         if event and is_special:
@@ -88,31 +89,24 @@ class Logbook:
     def write(self) -> None:
         self.folder.do(self._write)
 
-    def _write(self, path: Path) -> None:
+    def _write(self, output: OutputFolder) -> None:
         plain = ["kind", "unstable", "growth", "frequency", "error", "state"]
         names = list(self.data["branches"][0]["points"][0]["mean"])
-        rows = [
-            [
-                "branch",
-                "symmetry",
-                self.range.name,
-                *plain,
-                *(f"{n}.{key}" for n in names for key in STATISTICS),
-            ]
-        ]
+        ours = [our_column(column, [self.range.name]) for column in ("branch", "symmetry", *plain)]
+        rows = [[*ours[:2], self.range.name, *ours[2:], *(f"{n}.{key}" for n in names for key in STATISTICS)]]
         for number, branch in enumerate(self.data["branches"]):
             rows += [
                 [number, branch["symmetry"], point["value"], *(point[key] for key in plain)]
                 + [point[key][name] for name in names for key in STATISTICS]
                 for point in branch["points"]
             ]
-        write_text(path / "branches.csv", csv_text(rows))
-        write_text(path / "branches.json", json_text({"bsfem_branches": VERSION, **self.data}))
+        write_text(output.claim("branches.csv"), csv_text(rows))
+        write_text(
+            output.claim("branches.json"), json_text({"bsfem_branches": BRANCHES_VERSION, **self.data})
+        )
 
 
-def _clear(path: Path) -> None:
-    with writing(path):
-        for file in make_folder(path / "states").iterdir():
-            if re.fullmatch(r"\d+\.npz", file.name):
-                file.unlink()
-        (path / "branches.png").unlink(missing_ok=True)
+def reserve(output: OutputFolder) -> None:
+    """Refuse a folder in which a diagram could replace a file that is not an earlier diagram's."""
+    present = (f"states/{file.name}" for file in output.path.glob("states/*"))
+    output.reserve([*FILES, *(name for name in present if re.fullmatch(STATE_FILE, name))])

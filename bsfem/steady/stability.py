@@ -1,7 +1,6 @@
 """The stability of a steady state on any cell."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,8 @@ import numpy as np
 from bsfem import limits
 from bsfem.arrays import Array
 from bsfem.case.loading import CaseLike
-from bsfem.errors import InputError, collected_warnings, log
-from bsfem.files import atomic, csv_text, json_text, make_folder, write_text
+from bsfem.errors import InputError, collected_warnings, dispensable, log
+from bsfem.files import atomic, csv_text, json_text, write_text
 from bsfem.parallel import Comm, OnRoot
 from bsfem.plots.diagrams import modes_figure
 from bsfem.simulation.saving import by_region
@@ -19,9 +18,11 @@ from bsfem.steady import records
 from bsfem.steady.family import Family
 from bsfem.steady.opening import opened, steady_case
 from bsfem.steady.points import Point, Track, warn_of_error
+from bsfem.storage.ownership import OutputFolder, owned
+from bsfem.storage.products import STABILITY, STABILITY_VERSION
 from bsfem.storage.vtk import FrameWriter
 
-VERSION = 1
+FILES = ("stability.json", "rates.csv", "state.npz", "modes.png")  # and the modes on each region
 MOST_DRAWN = 11  # modes
 FAR = 0.3  # in the metric: a steady state that is not what the run showed
 
@@ -46,29 +47,39 @@ def rates(
     with collected_warnings() as warnings:
         case = steady_case(case, start)
         comm = joined(case, comm)
-        folder = OnRoot(comm, lambda: None if out is None else make_folder(out))
-        problem, y = opened(case, comm)
-        family = Family(problem, y)
-        point = Track(family, not case.start, count=count).settled(np.append(y, 0.0))
-        family.release()
-        _warn(point, family.carried(y, 0))
-    spectrum, tolerance = point.spectrum, point.problem.case.geometry.tolerance
-    shown = np.flatnonzero(spectrum.rates.imag >= 0)[:count].tolist()
-    result = {
-        "title": case.title,
+        names = [*FILES, *map(_modes_file, case.geometry.regions)]
+        with owned(comm, out, STABILITY) as folder:
+            folder.do(lambda output: output.reserve(names))
+            problem, y = opened(case, comm)
+            family = Family(problem, y)
+            point = Track(family, not case.start, count=count).settled(np.append(y, 0.0))
+            family.release()
+            _warn(point, family.carried(y, 0))
+            shown = np.flatnonzero(point.spectrum.rates.imag >= 0)[:count].tolist()
+            result = {"title": case.title, **_described(point, shown, family.level)}
+            result["warnings"] = list(dict.fromkeys(warnings))
+            if folder:
+                _write(folder, point, shown, result)
+    return result
+
+
+def _modes_file(region: str) -> str:
+    return f"modes-{region}.vtu"
+
+
+def _described(point: Point, shown: list[int], refinements: int) -> dict[str, Any]:
+    spectrum = point.spectrum
+    tolerance = point.problem.case.geometry.tolerance
+    return {
         "state": records.statistics(point),
         "rates": [{"growth": rate.real, "frequency": rate.imag} for rate in spectrum.rates[shown].tolist()],
         "stable": not spectrum.unstable,
         "unstable": spectrum.unstable,
         "conserved": list(point.problem.system.totals),
         "rotations": spectrum.turning.tolist(),
-        "accuracy": {"space": point.error, "tolerance": tolerance, "refinements": family.level},
+        "accuracy": {"space": point.error, "tolerance": tolerance, "refinements": refinements},
         "solver": records.described(point.problem),
-        "warnings": list(dict.fromkeys(warnings)),
     }
-    if folder:
-        _write(folder, point, shown, result)
-    return result
 
 
 def _warn(point: Point, guess: Array) -> None:
@@ -82,7 +93,7 @@ def _warn(point: Point, guess: Array) -> None:
         log.warning(f"the run had not settled: this steady state differs from its last one by {gap:.0%}.")
 
 
-def _write(folder: OnRoot[Path], point: Point, shown: list[int], result: dict[str, Any]) -> None:
+def _write(folder: OnRoot[OutputFolder], point: Point, shown: list[int], result: dict[str, Any]) -> None:
     problem, spectrum, y = point.problem, point.spectrum, point.x[:-1]
     system, anatomy, noise = problem.system, problem.stage.anatomy, problem.random(0)
     fields, sketches = {"": system.gather(y)}, [records.sketch(point, y, records.telling_species(point, y))]
@@ -96,12 +107,15 @@ def _write(folder: OnRoot[Path], point: Point, shown: list[int], result: dict[st
         sketches += [records.sketch(point, factor * mode, species)] if number <= MOST_DRAWN else []
     state = records.checkpoint(point, {})
 
-    def write(path: Path) -> None:
+    def write(output: OutputFolder) -> None:
         assert anatomy is not None
+        output.clear()
         rows = [[number, *rate.values()] for number, rate in enumerate(result["rates"], 1)]
-        write_text(path / "rates.csv", csv_text([["mode", "growth", "frequency"], *rows]))
-        write_text(path / "stability.json", json_text({"bsfem_stability": VERSION, **result}))
-        records.save(state, path / "state.npz")
+        write_text(output.claim("rates.csv"), csv_text([["mode", "growth", "frequency"], *rows]))
+        write_text(
+            output.claim("stability.json"), json_text({"bsfem_stability": STABILITY_VERSION, **result})
+        )
+        records.save(state, output.claim("state.npz"))
         parts = {ending: by_region(system.model, anatomy, own) for ending, own in fields.items()}
         for region in anatomy.layout.regions:
             named = {
@@ -109,8 +123,9 @@ def _write(folder: OnRoot[Path], point: Point, shown: list[int], result: dict[st
                 for ending, part in parts.items()
                 for name, values in part[region].items()
             }
-            with atomic(path / f"modes-{region}.vtu") as stream:
+            with atomic(output.claim(_modes_file(region))) as stream:
                 stream.write(FrameWriter(anatomy.region(region))(named))
-        modes_figure(result, [sketch for sketch in sketches if sketch], path / "modes.png")
+        with dispensable("draw the modes"):
+            modes_figure(result, [sketch for sketch in sketches if sketch], output.claim("modes.png"))
 
     folder.do(write)

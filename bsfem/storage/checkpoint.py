@@ -9,6 +9,7 @@ import numpy as np
 
 from bsfem.arrays import Array
 from bsfem.errors import InputError
+from bsfem.files import check_version
 from bsfem.geometry.anatomy import Anatomy, marked
 from bsfem.geometry.simplex import Mesh
 from bsfem.model.layout import Layout, Piece
@@ -80,6 +81,15 @@ def read_checkpoint(path: Path) -> Checkpoint:
         raise Damaged(f"the checkpoint {path} is damaged ({type(error).__name__})") from None
 
 
+def read_case(path: Path) -> str:
+    """The case of a checkpoint, as TOML. The arrays are not read."""
+    try:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+            return str(json.loads(archive["header"].tobytes())["case"])
+    except Exception as error:
+        raise Damaged(f"the checkpoint {path} is damaged ({type(error).__name__})") from None
+
+
 def _by_species(arrays: dict[str, Array]) -> dict[str, Array]:
     """Version 1 has two regions, and an array for each with a row for each of its species."""
     arrays = dict(arrays)
@@ -87,10 +97,3 @@ def _by_species(arrays: dict[str, Array]) -> dict[str, Array]:
         rows = [*arrays.pop(f"{name}_bulk"), *arrays.pop(f"{name}_surface")]
         arrays |= {f"{name}_{i}": row for i, row in enumerate(rows)}
     return arrays
-
-
-def check_version(found: object, newest: int, path: Path) -> None:
-    if not isinstance(found, int) or found > newest:
-        raise InputError(
-            f"{path} has format version {found}, and this bsfem reads up to {newest}. Upgrade bsfem."
-        )

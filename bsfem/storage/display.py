@@ -14,7 +14,7 @@ class Summary(dict[str, Any]):
         if "species" not in self:
             return f"<p>{head}</p>"
         facts = [f"{head} at t = {self['t']:g} after {self['steps']} steps"]
-        if "dynamics" in self:
+        if self.get("dynamics"):
             facts.append(self["dynamics"] + (f", with period {self['period']:.5g}" if self["period"] else ""))
         if (pattern := self.get("pattern")) and pattern["l"]:
             facts.append(f"degree {pattern['l']}, {escape(pattern['description'])}")

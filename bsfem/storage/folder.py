@@ -6,21 +6,25 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, BinaryIO, Self
+from typing import Any, Self
 
+from bsfem.case.case import Case
+from bsfem.case.decoding import read_tables
 from bsfem.errors import InputError, log
-from bsfem.files import PARTIAL, atomic, json_text, lock, make_folder, write_text, writing
+from bsfem.files import atomic, check_version, json_text, write_text
 from bsfem.geometry.simplex import Mesh
 from bsfem.model.names import NAME
 from bsfem.model.species import BULK, SURFACE
-from bsfem.storage.checkpoint import Checkpoint, Damaged, check_version, read_checkpoint
-from bsfem.storage.journal import JOURNALS
-from bsfem.storage.series import TABLES, Rows, Series, frames_of
+from bsfem.storage.checkpoint import Checkpoint, Damaged, read_case, read_checkpoint
+from bsfem.storage.ownership import OutputFolder, Product
+from bsfem.storage.products import PLOT
+from bsfem.storage.series import Rows, Series, frame_file, frames_of
 
 VERSION = 2
-SUMMARY, CASE, LOCK = "summary.json", "resolved.toml", ".lock"
+SUMMARY = "summary.json"
+CASE = "resolved.toml"
 CHECKPOINTS = ("checkpoint.npz", "checkpoint-previous.npz")
-PICTURES = ("surface.png", "bulk.png", "map.png", "history.png", "kymograph.png", "animation.gif")
+PLOTS = "plots"
 
 
 def read_summary(path: Path) -> dict[str, Any] | None:
@@ -39,36 +43,55 @@ def regions_of(summary: Mapping[str, Any]) -> list[str]:
     return [name for name in summary.get("regions", (BULK, SURFACE)) if re.fullmatch(NAME, str(name))]
 
 
-def membrane_picture(region: str) -> str:
-    return "surface.png" if region == SURFACE else f"membrane-{region}.png"
+def latest_checkpoint(folder: Path) -> tuple[Checkpoint | None, list[str]]:
+    """The newest checkpoint that can be read, or None if there is none; and the faults of any newer one."""
+    faults: list[str] = []
+    for path in (folder / name for name in CHECKPOINTS if (folder / name).exists()):
+        try:
+            return read_checkpoint(path), faults
+        except Damaged as fault:
+            faults.append(str(fault))
+    if faults:
+        raise InputError(f"{'; '.join(faults)}. Restore one from a backup, or run the case in {CASE} again.")
+    return None, faults
+
+
+def stored_case(folder: Path) -> Case | None:
+    """The case of the run in a folder, from the first of its files that can still tell; else None."""
+    summary = read_summary(folder)
+    with suppress(InputError):
+        if summary and "case" in summary:
+            return Case.from_tables(read_tables(str(summary["case"]).encode()))
+    for name in CHECKPOINTS:
+        with suppress(InputError):
+            return Case.from_tables(read_tables(read_case(folder / name).encode()))
+    with suppress(InputError, OSError):
+        if summary:  # The user may have edited this one.
+            return Case.from_tables(read_tables((folder / CASE).read_bytes()))
+    return None
 
 
 class RunFolder:
+    """A locked run folder."""
+
     def __init__(self, path: Path) -> None:
-        self.path, self.held_a_run = path, False
-        self._regions = [BULK, SURFACE]  # of the run that the folder holds
-        self._lock: BinaryIO | None = None
+        self.path = path
+        self.output = OutputFolder(path, Product("run", _recognised_files))
+        self.held_a_run = bool(self.output.files)
         self._series: Series | None = None
         self._keep_previous = False
 
     @classmethod
-    def create(cls, path: Path, overwrite: bool, regions: Sequence[str]) -> Self:
-        """Lock a folder for a new run. Nothing in it is touched yet."""
-        folder = cls(make_folder(path))._locked()
+    def create(cls, path: Path, overwrite: bool, case: Case) -> Self:
+        """Lock a folder for a new run of a case. Nothing in it is touched yet."""
+        folder = cls(path)
         try:
-            folder.held_a_run = folder._is_ours()
             if folder.held_a_run and not overwrite:
                 raise InputError(
                     f"{path} already holds a run. Go on with `bsfem resume {path}`, "
                     "replace it with --overwrite, or choose another --out."
                 )
-            ours = set(folder._files(folder._regions) if folder.held_a_run else ())
-            if clashes := [
-                file for file in folder._files(regions) if file.suffix != PARTIAL and file not in ours
-            ]:
-                raise InputError(
-                    f"{clashes[0]} was not written by bsfem, and would be lost. Choose another --out."
-                )
+            folder.reserve(case)
         except InputError:
             folder.release()
             raise
@@ -76,14 +99,21 @@ class RunFolder:
 
     @classmethod
     def reopen(cls, path: Path) -> Self:
-        if not (folder := cls(path))._is_ours():
+        """Lock a folder that holds a run."""
+        if read_summary(path) is None and stored_case(path) is None:
             raise InputError(f"{path} holds no run to resume. Start one with `bsfem run`.")
-        make_folder(path)
-        return folder._locked()
+        return cls(path)
+
+    def reserve(self, case: Case) -> None:
+        """Refuse the folder if a run of this case would replace a file that no run wrote."""
+        names = [*_files_of(case), *_frames_in(self.path, case.geometry.regions)]
+        if self.held_a_run:
+            self.output.reclaim(names)
+        self.output.reserve(names)
 
     def release(self) -> None:
-        if self._lock:
-            self._lock.close()
+        """Lift the lock."""
+        self.output.close()
 
     def begin(self, case: str, status: str = "starting") -> None:
         """Keep the case of a run that has no mesh yet."""
@@ -92,27 +122,25 @@ class RunFolder:
     def abandon(self) -> None:
         """Undo a run that failed in its set-up, but leave an earlier one alone."""
         if not self.held_a_run:
-            self.clear()
-            with suppress(OSError):
-                (self.path / LOCK).unlink()
-                self.path.rmdir()
+            self.output.clear()
 
     def clear(self) -> None:
-        """Delete what bsfem wrote, and nothing else. The summary, our mark on the folder, goes last."""
-        with writing(self.path):
-            for file in self._files(self._regions):
-                file.unlink()
-        for name in ("fields", "plots"):
+        """Delete the run and its pictures. What lets it be resumed or replaced goes last."""
+        if (self.path / PLOTS).is_dir():
+            with OutputFolder(self.path / PLOTS, PLOT) as plots:
+                plots.clear()
             with suppress(OSError):
-                (self.path / name).rmdir()
+                (self.path / PLOTS).rmdir()
+        self.output.clear(last=[*CHECKPOINTS[::-1], CASE, SUMMARY])
         self._keep_previous = False
 
     def write_summary(self, summary: Mapping[str, Any]) -> None:
-        write_text(self.path / SUMMARY, json_text({"bsfem_format": VERSION, **summary}) + "\n")
+        """Write summary.json, with the folder's version."""
+        write_text(self.output.claim(SUMMARY), json_text({"bsfem_format": VERSION, **summary}) + "\n")
 
     def save(self, checkpoint: Checkpoint) -> None:
-        """The checkpoint before stays as a spare. It is moved only when the new one is whole on the disk."""
-        latest, previous = (self.path / name for name in CHECKPOINTS)
+        """Write a checkpoint. The one before becomes the spare, once the new one is whole on the disk."""
+        latest, previous = map(self.output.claim, CHECKPOINTS)
         if self._series:
             self._series.flush()
         with atomic(latest) as stream:
@@ -125,22 +153,11 @@ class RunFolder:
 
     def latest(self) -> Checkpoint | None:
         """The newest checkpoint that can be read, or None if the run never wrote one."""
-        faults = []
-        for path in (self.path / name for name in CHECKPOINTS if (self.path / name).exists()):
-            try:
-                checkpoint = read_checkpoint(path)
-            except Damaged as fault:
-                faults.append(str(fault))
-                continue
-            if faults:
-                log.warning(f"{faults[0]}; using the previous one, {path.name}.")
-            self._keep_previous = path.name == CHECKPOINTS[0]
-            return checkpoint
+        checkpoint, faults = latest_checkpoint(self.path)
         if faults:
-            raise InputError(
-                f"{'; '.join(faults)}. Restore one from a backup, or run the case in {CASE} again."
-            )
-        return None
+            log.warning(f"{faults[0]}; using the previous one, {CHECKPOINTS[1]}.")
+        self._keep_previous = not faults and (self.path / CHECKPOINTS[0]).exists()
+        return checkpoint
 
     def starting_case(self) -> str:
         """The case of a run that was killed before it had a mesh."""
@@ -153,44 +170,80 @@ class RunFolder:
         self, case: str, regions: Mapping[str, Mesh], times: Sequence[float], sample: Rows
     ) -> Series:
         """Mark the run as running, and take up its series after the frames at `times`."""
-        self._regions = list(regions)
         self.write_summary({"status": "running", "regions": {name: {} for name in regions}})
-        write_text(self.path / CASE, case)
-        with writing(self.path):
-            for file in self._files(self._regions):
-                if file.suffix == PARTIAL:
-                    file.unlink()
-        self._series = Series(self.path, regions, times, sample)
+        write_text(self.output.claim(CASE), case)
+        self.output.remove_partial_files()
+        self._series = Series(self.output, regions, times, sample)
         return self._series
 
-    def _locked(self) -> Self:
-        with writing(self.path):
-            self._lock = lock(self.path / LOCK)
-        if self._lock is None:
-            raise InputError(f"another run is writing to {self.path}. Wait for it, or choose another --out.")
-        return self
 
-    def _is_ours(self) -> bool:
-        """It also learns the run's regions."""
-        if (summary := read_summary(self.path)) is not None:
-            self._regions = list(dict.fromkeys([BULK, SURFACE, *regions_of(summary)]))
-            return True
-        with suppress(InputError):
-            if (checkpoint := RunFolder(self.path).latest()) and checkpoint.anatomy:
-                self._regions = checkpoint.anatomy.layout.regions
-                return True
-        return False
+def _files_of(case: Case) -> list[str]:
+    """What a run of a case writes, but for its frames."""
+    is_ball = case.geometry.shape == "ball"
+    tables = {
+        "series": True,
+        "steps": True,
+        "spectrum": is_ball,
+        "amplitudes": is_ball,
+        "mode": case.output.mode is not None,
+        "probes": bool(case.output.probes),
+        "units": case.model.units.in_use,
+    }
+    return [
+        SUMMARY,
+        CASE,
+        *CHECKPOINTS,
+        *(f"{region}.pvd" for region in case.geometry.regions),
+        *(f"{table}.csv" for table, is_written in tables.items() if is_written),
+    ]
 
-    def _files(self, regions: Sequence[str]) -> Iterator[Path]:
-        """Those that a run with these regions would write, and that exist."""
-        pictures = [*PICTURES, *(membrane_picture(region) for region in regions if region != SURFACE)]
-        names = [f"plots/{name}" for name in pictures] + [f"{region}.pvd" for region in regions]
-        names += [
-            *(f"{name}.csv" for name in (*TABLES, *JOURNALS, "units")),
-            *CHECKPOINTS[::-1],
-            CASE,
+
+def _frames_in(folder: Path, regions: Sequence[str]) -> list[str]:
+    """The files that are named as these regions' frames."""
+    return [frame_file(region, index) for region in regions for index, _ in frames_of(folder, region)]
+
+
+def _recognised_files(folder: Path) -> Iterator[str]:
+    """The files of the run in a folder, as its own case and its lists of frames imply them."""
+    summary = read_summary(folder)
+    case = stored_case(folder)
+    if case:
+        unwritten = {"steps.csv"} if summary and summary["bsfem_format"] == 1 else set()
+        yield from set(_files_of(case)) - unwritten
+    elif summary:  # Its case is damaged, or is one that this release refuses.
+        yield from (
             SUMMARY,
-        ]
-        frames = (file for region in regions for _, file in frames_of(self.path, region))
-        named = (self.path / (name + ending) for name in names for ending in (PARTIAL, ""))
-        return (file for file in [*frames, *named] if file.is_file())
+            CASE,
+            *CHECKPOINTS,
+            "series.csv",
+            *(f"{name}.pvd" for name in regions_of(summary)),
+        )
+        yield from (f"{table}.csv" for table in _tables_in(summary))
+    else:
+        return
+    for region in case.geometry.regions if case else regions_of(summary or {}):
+        yield from _recognised_frames(folder, region)
+
+
+def _tables_in(summary: Mapping[str, Any]) -> list[str]:
+    """The further tables that a run's summary shows it to have written."""
+    evidence = {
+        "steps": summary["bsfem_format"] > 1,
+        "spectrum": "pattern" in summary,
+        "amplitudes": "pattern" in summary,
+        "probes": summary.get("probes"),
+        "units": "units" in summary,
+    }
+    return [table for table, is_written in evidence.items() if is_written]
+
+
+def _recognised_frames(folder: Path, region: str) -> Iterator[str]:
+    """Those up to the last that the collection lists, and any that follow without a gap, as a kill leaves."""
+    listed = ""
+    with suppress(OSError):
+        listed = (folder / f"{region}.pvd").read_text(errors="replace")
+    count = 1 + max(map(int, re.findall(r'_(\d+)\.vtu"', listed)), default=-1)
+    for index in sorted({index for index, _ in frames_of(folder, region)}):
+        if index <= count:
+            count = max(count, index + 1)
+            yield frame_file(region, index)

@@ -5,11 +5,20 @@ from pathlib import Path
 
 import numpy as np
 
+from bsfem.errors import InputError
 from bsfem.files import atomic, make_folder
 from bsfem.geometry.formats.tags import array_name
 from bsfem.geometry.groups import Group, rows_of
 from bsfem.geometry.simplex import Mesh
-from bsfem.storage.vtk import FrameWriter
+from bsfem.storage.vtk import FrameWriter, is_our_frame
+
+
+def check_replaceable(path: Path) -> None:
+    """Refuse a path that holds anything but a mesh which bsfem saved. A run's frame has fields too."""
+    if path.exists() and not (is_our_frame(path) and b"<PointData>\n</PointData>" in path.read_bytes()):
+        raise InputError(
+            f"{path} was not written by bsfem as a mesh, and would be lost. Move it, or choose another --out."
+        )
 
 
 def save_mesh(path: Path, mesh: Mesh, groups: Sequence[Group]) -> None:

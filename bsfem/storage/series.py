@@ -11,6 +11,7 @@ from bsfem.files import append, atomic, flush_to_disk, write_text, writing
 from bsfem.geometry.locating import carried
 from bsfem.geometry.simplex import Mesh
 from bsfem.storage import vtk
+from bsfem.storage.ownership import OutputFolder
 from bsfem.storage.tables import Row, header_line, read_table, row_line
 
 TABLES = ("series", "spectrum", "amplitudes", "mode")
@@ -37,16 +38,21 @@ class Series:
     whose rows must be computed again and passed to `begin`. A frame that is itself damaged is left out.
     """
 
-    def __init__(self, path: Path, regions: Mapping[str, Mesh], times: Sequence[float], sample: Rows) -> None:
+    def __init__(
+        self, output: OutputFolder, regions: Mapping[str, Mesh], times: Sequence[float], sample: Rows
+    ) -> None:
         """`sample` gives the tables and their columns."""
-        self.path, self._sample, self._count = path, sample, len(times)
+        self.path = output.path
+        self._output = output
+        self._sample = sample
+        self._count = len(times)
         self._meshes: Mapping[str, Mesh] = {}
         self.use(regions)
         self._unflushed: set[Path] = set()
         self._kept = {
             index: t
             for index, t in enumerate(times)
-            if all(vtk.is_whole(path / frame_file(region, index)) for region in regions)
+            if all(vtk.is_whole(self.path / frame_file(region, index)) for region in regions)
         }
         self._rows = {name: self._stored(name) for name in sample}
         self.torn = [i for i, t in self._kept.items() if any(t not in rows for rows in self._rows.values())]
@@ -81,14 +87,13 @@ class Series:
             log.warning(f"{lost} of the run's frames are missing or damaged, and are left out of its series.")
         for region in reversed(self._writers):
             entries = "".join(vtk.pvd_entry(t, frame_file(region, i)) for i, t in self._kept.items())
-            write_text(self.path / f"{region}.pvd", vtk.PVD_HEAD + entries + vtk.PVD_TAIL)
+            write_text(self._output.claim(f"{region}.pvd"), vtk.PVD_HEAD + entries + vtk.PVD_TAIL)
         for name, stored in self._rows.items():
             rows = {t: list(tables[name].values()) for t, tables in mended.items()} | stored
             lines = "".join(row_line(t, rows[t]) for t in self._kept.values())
-            write_text(self.path / f"{name}.csv", header_line(self._sample[name]) + lines)
+            write_text(self._output.claim(f"{name}.csv"), header_line(self._sample[name]) + lines)
         self._rows = {}
         with writing(self.path):
-            (self.path / "fields").mkdir(exist_ok=True)
             for region in self._writers:
                 for index, file in frames_of(self.path, region):
                     if index >= self._count:
@@ -96,7 +101,7 @@ class Series:
 
     def add(self, t: float, fields: Fields, rows: Rows) -> None:
         for region, writer in self._writers.items():
-            with atomic(file := self.path / frame_file(region, self._count)) as stream:
+            with atomic(file := self._output.claim(frame_file(region, self._count))) as stream:
                 stream.write(writer(fields[region]))
             self._unflushed.add(file)
         for region in self._writers:

@@ -9,8 +9,8 @@ from bsfem.files import csv_text
 type Row = Mapping[str, float]  # without the time
 
 
-def header_line(row: Row) -> str:
-    return csv_text([["t", *row]])
+def header_line(columns: Iterable[str]) -> str:
+    return csv_text([["t", *columns]])
 
 
 def row_line(t: float, values: Iterable[float]) -> str:

@@ -22,6 +22,11 @@ from bsfem.geometry.simplex import Mesh
 CELL_TYPES = {1: (3, 21, 68), 2: (5, 22, 69), 3: (10, 24, 71)}  # by dimension, for degrees 1 to 3
 PVD_HEAD = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n'
 PVD_TAIL = "</Collection>\n</VTKFile>\n"
+_FRAME_HEAD = (
+    '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
+    'byte_order="LittleEndian" header_type="UInt64" compressor="vtkZLibDataCompressor">\n'
+    "<UnstructuredGrid>\n<Piece "
+)
 _FRAME_TAIL = b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
 _HEADER_LETTERS = 44  # an array starts with four 64-bit counts, in base 64
 _TYPES = {"Float64": "<f8", "Int32": "<i4", "UInt8": "u1"}
@@ -41,9 +46,7 @@ class FrameWriter:
         count, widths = sum(counts), np.repeat([part.cells.shape[1] for part in parts], counts)
         kinds = np.repeat([CELL_TYPES[part.dimension][part.degree - 1] for part in parts], counts)
         self._head = (
-            '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
-            'byte_order="LittleEndian" header_type="UInt64" compressor="vtkZLibDataCompressor">\n'
-            f'<UnstructuredGrid>\n<Piece NumberOfPoints="{len(mesh.points)}" NumberOfCells="{count}">\n'
+            f'{_FRAME_HEAD}NumberOfPoints="{len(mesh.points)}" NumberOfCells="{count}">\n'
             f"<Points>\n{_array('Points', 'Float64', mesh.points, 3)}</Points>\n<Cells>\n"
             + _array("connectivity", "Int32", np.concatenate([part.cells.ravel() for part in parts]))
             + _array("offsets", "Int32", np.cumsum(widths))
@@ -58,6 +61,13 @@ class FrameWriter:
         first = f' Scalars="{next(iter(fields))}"' if fields else ""
         data = f"<PointData{first}>\n{arrays}</PointData>\n" + (tags and f"<CellData>\n{tags}</CellData>\n")
         return self._head + data.encode() + _FRAME_TAIL
+
+
+def is_our_frame(path: Path) -> bool:
+    """Whether a file starts as `FrameWriter`'s do. VTK and meshio lay theirs out in other ways."""
+    with suppress(OSError), path.open("rb") as stream:
+        return stream.read(len(_FRAME_HEAD)) == _FRAME_HEAD.encode()
+    return False
 
 
 def is_whole(frame: Path) -> bool:
