@@ -17,6 +17,10 @@ class InputError(BsfemError):
     """The case, a file or an argument is wrong. The command line exits with status 2."""
 
 
+class AmbiguousUnit(InputError):
+    """A constant without a unit could have either of two."""
+
+
 class ComputationError(BsfemError):
     """A computation failed on valid input. The command line exits with status 1."""
 

@@ -130,3 +130,31 @@ def test_well_mixed_rates_by_hand():
 def test_the_theory_names_what_is_outside_it(name, changes, message):
     with pytest.raises(InputError, match=message):
         stability(bsfem.load(name, changes))
+
+
+def binding(**species):
+    tables = {name: {"diffusion": 1} | species.get(name, {"initial": 1}) for name in "ABC"}
+    model = bsfem.Model(
+        bulk=tables, reactions={"r": {"equation": "A + B <-> C", "forward": 10, "backward": 1}}
+    )
+    return bsfem.Case(model, time={"end": 0.1}, geometry={"shape": "rectangle", "size": 0.5})
+
+
+@pytest.mark.dolfinx
+def test_a_species_without_initial_is_said_to_add_to_a_total():
+    warning = bsfem.run(binding(C={}))["warnings"][0]
+    assert (
+        "C has no `initial`" in warning
+        and "A + C 11, where the initial values that are given make 1." in warning
+    )
+    for meant in (0, "ground"):
+        assert bsfem.run(binding(C={"initial": meant}))["warnings"] == []
+
+
+def test_a_ground_state_that_rests_on_the_order_of_tables_says_so(caplog):
+    chain = {f"to {b}": {"equation": f"A <-> {b}", "forward": 1, "backward": 1} for b in "BC"}
+    species = {"A": {"diffusion": 1, "guess": 1}, "B": {"diffusion": 1, "guess": 5}, "C": {"diffusion": 1}}
+    assert bsfem.analysis.stability(bsfem.Model(bulk=species, reactions=chain), 0).ground[
+        "B"
+    ] == pytest.approx(1)
+    assert "keeps the stated value of A" in caplog.text

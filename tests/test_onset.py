@@ -166,3 +166,15 @@ def test_curves_follow_folds_close_and_cross():
 def test_the_stable_region_lies_left_of_the_curves():
     diagram = curves("brusselator-1", {"gamma": (4.5, 5), "delta": (0.5, 0.6)}, [1])
     assert list(diagram.growth[16] < 0) == list(diagram.grid[0] < 4.6394332)
+
+
+@pytest.mark.parametrize("n", [1, 2, 3])
+def test_a_whole_exponent_may_be_a_parameter(n):
+    def onset_of(term):
+        species = {"diffusion": 1, "reaction": f"r*u + {term}/2 - u^3", "guess": 0}
+        model = bsfem.Model(parameters={"n": n, "r": 1}, surface={"u": species})
+        return bsfem.analysis.onset(model, 2, "r", (5, 7))[0]
+
+    named, plain = onset_of("u^n"), onset_of(f"u^{n}")
+    assert named.value == pytest.approx(5.5 if n == 1 else 6)
+    assert named.normal_form.coefficients == pytest.approx(plain.normal_form.coefficients)

@@ -1,7 +1,10 @@
 """Units: reading them, checking terms, and converting."""
 
+import math
 import subprocess
 import sys
+from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import sympy
@@ -11,9 +14,11 @@ from hypothesis import given, settings
 import bsfem
 from bsfem import InputError
 from bsfem.model import units
+from bsfem.model.formulas import formula
 from bsfem.model.program import Program
 from bsfem.model.symbols import POSITION, TIME
 from bsfem.model.units import read_unit
+from bsfem.storage.checkpoint import read_checkpoint
 
 MICROMOLAR = 602.214076  # molecules in a cubic micrometre
 UNITS = {"length": "um", "time": "s"}
@@ -30,6 +35,18 @@ def value(model, expression, **values):
         ["µM", "uM", "μM", "umol/L", "micromolar", "1000 nM", "mmol/m^3"],
         ["μm²", "um^2", "um**2", "um2", "µm·µm", "micron^2"],
         ["1/(uM*s)", "uM^-1 s^-1", "µM⁻¹·s⁻¹", "uM-1 s-1", "1/uM/s", "/(uM s)", "60/(uM*min)"],
+        [
+            "1/(M*s)",
+            "M-1s-1",
+            "M⁻¹s⁻¹",
+            "M^-1s^-1",
+            "M-1.s-1",
+            "L.mol^-1.s^-1",
+            "1e-6 µM⁻¹s⁻¹",
+            "1e-6/(uM.s)",
+        ],
+        ["molecule/um^2", "molecules.um-2", "#/um^2", "# µm⁻²", "#.um-2"],
+        ["au/s", "a.u./s", "AU s-1"],
     ],
 )
 def test_spellings_are_read_alike(spellings):
@@ -38,7 +55,10 @@ def test_spellings_are_read_alike(spellings):
 
 @pytest.mark.parametrize(
     "text",
-    ["__import__('os').mkdir('ran')", "1/uM s", "degC", "um + s", "um^0.5", "9^99^99", "0", "um^13", "foo"],
+    [
+        *["__import__('os').mkdir('ran')", "1/uM s", "degC", "um + s", "um^0.5", "9^99^99", "0", "um^13"],
+        *["foo", "1/uMs", "mol/L.s", "mol/um2s", "um2.5"],
+    ],
 )
 def test_a_bad_unit_is_refused(text, tmp_path):
     with pytest.raises(InputError):
@@ -205,3 +225,86 @@ def test_any_text_is_a_unit_or_our_error(text):
         assert len(str(error)) < 400
     else:
         assert 1e-100 < unit.scale < 1e100
+
+
+def mixed(order, units=UNITS, **tables):
+    """A in µM and N in nM, declared in this order, and B on the membrane."""
+    species = {"A": {"unit": "uM"}, "N": {"unit": "nM"}, "B": {"unit": "1/um^2"}, "F": {"unit": "a.u."}}
+    species = {
+        name: {"diffusion": 1, "initial": 1} | own | tables.pop(name, {}) for name, own in species.items()
+    }
+    parameters = {"k": 2, "n": 2, "K": {"value": 500, "unit": "nM"}, "r": {"value": 1, "unit": "1/s"}}
+    bulk = {name: species[name] for name in order}
+    return bsfem.Model(units=units, parameters=parameters, bulk=bulk, surface={"B": species["B"]}, **tables)
+
+
+@pytest.mark.parametrize("order", ["ANF", "FNA"])
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"reactions": {"r": {"equation": "A + N -> 0", "forward": 0.01}}},
+        {"reactions": {"r": {"equation": "0 -> A + N", "forward": 1}}},
+        {"reactions": {"r": {"equation": "A -> B", "rate": "k*A/(1 + A)"}}},
+        {"reactions": {"r": {"equation": "A + 2 B -> 3 B", "forward": "k"}}},
+        {"A": {"reaction": "-k*A*N"}},
+        {"A": {"reaction": "-k*A^n*N"}},
+        {"N": {"reaction": "3*A/(1 + A)"}},
+        {"A": {"reaction": "-r*A*N/(3 + A + N)"}},
+        {"A": {"reaction": "-r*A*(A + N > 3)"}},
+        {"A": {"reaction": "r*(K + 20)"}},
+        {"F": {"reaction": "k*A"}},
+    ],
+)
+def test_a_constant_with_two_readings_is_refused(order, tables):
+    with pytest.raises(InputError, match="is ambiguous"):
+        mixed(order, **tables)
+
+
+@pytest.mark.parametrize("order", ["ANF", "FNA"])
+@pytest.mark.parametrize(
+    ("tables", "name", "expected"),
+    [
+        ({"reactions": {"r": {"equation": "2 A -> N", "forward": 3}}}, "N", 12_000),
+        ({"reactions": {"r": {"equation": "N + B -> 0", "forward": 3}}}, "B", -1500),
+        ({"reactions": {"r": {"equation": "A -> N", "rate": "r*K*A^n/(K^n + A^n)"}}}, "N", 500 * 16 / 17),
+        ({"A": {"reaction": "k*A*N/(100 + N)"}}, "A", 2),
+        ({"A": {"reaction": "r*A*(A - N > 0)*N/(A + N)"}}, "A", 2 / 21),
+        ({"A": {"reaction": "k*F*A"}}, "A", 12),
+        ({"B": {"reaction": "k*B^2*A/(2 + A)"}}, "B", 25),
+        ({"F": {"reaction": "-0.5*F^2"}}, "F", -4.5),
+    ],
+)
+def test_a_constant_with_one_reading_has_it_in_any_order(order, tables, name, expected):
+    model = mixed(order, **tables)
+    reaction = model.species[model.names.index(name)].reaction
+    assert value(model, reaction, A=2.0, N=100.0, B=5.0, F=3.0) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize("order", ["ANF", "FNA"])
+def test_a_total_is_in_the_unit_of_the_species_written_first(order):
+    model = mixed(order, expressions={"all": "N + A"}, totals={"all": 5})
+    assert dict(zip(model.names, model.totals[0].weights, strict=True)) == {"A": 1000, "N": 1, "F": 0, "B": 0}
+
+
+@pytest.mark.dolfinx
+def test_a_stored_run_keeps_the_reading_that_it_was_made_with():
+    """A' = -0.01 A N in µM and nM, with the constant per µM, so N hardly falls."""
+    model = mixed("AN", UNITS | {"guess_ambiguous": True}, N={"reaction": "-0.01*A*N"})
+    bsfem.run(bsfem.Case(model, time={"end": 1}, geometry={"shape": "disk", "size": 0.5}), "run")
+    for file in Path("run").glob("checkpoint*"):
+        stored = read_checkpoint(file)
+        with file.open("wb") as stream:
+            replace(stored, case=stored.case.replace("guess_ambiguous = true", "")).write(stream)
+    Path("run/resolved.toml").write_text(read_checkpoint(file).case)
+    assert bsfem.open_run("run").values("N") == pytest.approx(math.exp(-0.01), rel=1e-5)
+    summary = bsfem.resume("run", {"time.end": 2})
+    assert summary["species"]["N"]["mean"] == pytest.approx(math.exp(-0.02), rel=1e-5)
+    assert "ambiguous" in summary["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [("A/sqrt(1 + A^2)", "A/sqrt(A^2 + 1)"), ("r*sqrt(A*K)", "0.0316227766017*r*sqrt(A*K)")],
+)
+def test_a_root_is_shown_with_plain_numbers(text, shown):
+    assert formula(mixed("A", A={"reaction": f"2*{text}"}).species[0].reaction / 2) == shown

@@ -8,8 +8,9 @@ from typing import Any
 from bsfem import limits
 from bsfem.case.case import Case
 from bsfem.case.decoding import read_tables
-from bsfem.errors import InputError, located, unknown
+from bsfem.errors import AmbiguousUnit, InputError, located, unknown
 from bsfem.geometry.formats.suffixes import names_a_mesh
+from bsfem.model.dimensions import GUESSING
 from bsfem.model.model import Model
 
 type CaseLike = Case | Model | str | os.PathLike[str]
@@ -43,6 +44,18 @@ def load(source: CaseLike, changes: Mapping[str, Any] | None = None) -> Case:
         if isinstance(start := tables.get("start"), dict) and isinstance(start.get("run"), str):
             start["run"] = str(path.parent / start["run"].replace("\\", "/"))
         return Case.from_tables(tables, changes)
+
+
+def from_stored(text: str | bytes) -> Case:
+    """The case that a run or a steady state was stored with.
+
+    Earlier releases guessed the unit of an ambiguous constant. What they stored keeps the meaning it had.
+    """
+    tables = read_tables(text.encode() if isinstance(text, str) else text)
+    try:
+        return Case.from_tables(tables)
+    except AmbiguousUnit:
+        return Case.from_tables(tables, {f"units.{GUESSING}": True})
 
 
 def case_file(source: str | os.PathLike[str]) -> Path:

@@ -2,16 +2,17 @@
 
 Species and parameters keep their own units. A number or a parameter without one is *bare*. It is a pure
 number where that makes its term right. Otherwise it has the dimension that is missing, in the case's length
-and time and the amount of the term's species.
+and time and the unit of the term's species. If those species would give it different units, it is refused.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 import sympy
 
-from bsfem.errors import InputError, excerpt, located
+from bsfem.errors import AmbiguousUnit, InputError, excerpt, located
 from bsfem.model import symbols
 from bsfem.model.formulas import formula
 from bsfem.model.functions import FUNCTIONS, at_most, both, choice, denial, either, less, power, sqrt
@@ -20,6 +21,8 @@ from bsfem.model.species import BULK, SURFACE
 from bsfem.model.tables import Table, table
 from bsfem.model.units import AMOUNT, LENGTH, TIME, Unit, read_unit
 
+# Under [units] in a stored case: an ambiguous constant takes the unit of the first species that is declared.
+GUESSING = "guess_ambiguous"
 _OWN = symbols.GROUND, symbols.PREVIOUS  # these have the unit of the species whose key they are in
 _KEEPING = [FUNCTIONS[name] for name in ("abs", "max", "min")]  # the unit of their arguments
 _COMPARING = [less, at_most, *(FUNCTIONS[name] for name in ("heaviside", "sign", "atan2"))]
@@ -40,13 +43,14 @@ class Quantity:
     slack: Slack = Slack.NONE
     stated: bool = False  # one of its factors is a parameter with a unit
     carried: Unit = field(default_factory=Unit)  # the product of the units of its factors that are species
+    mixed: bool = False  # it holds a sum of species in different units
 
 
 class Units:
     """The units of one model. Without a [units] table, nothing is checked or converted."""
 
     def __init__(self, tables: Table, values: Mapping[str, float]) -> None:
-        given = table(tables.get("units"), "units", ("length", "time"))
+        given = table(tables.get("units"), "units", ("length", "time", GUESSING))
         entries = {
             name: (f"{place}.{name}.unit", entry["unit"])
             for place in ("parameters", BULK, SURFACE)
@@ -54,6 +58,7 @@ class Units:
             if isinstance(entry, Mapping) and "unit" in entry
         }
         self.in_use, self._values = bool(given or entries), values
+        self.may_guess = given.get(GUESSING) is True
         self.length, self.time = (
             _base(given, key, root) if self.in_use else Unit()
             for key, root in (("length", LENGTH), ("time", TIME))
@@ -137,7 +142,7 @@ class Units:
                 f"the term {formula(node)} has the dimension {self._text(found.unit)}, but must have "
                 f"{self._text(unit)}. Check the units of its parameters."
             )
-        return found.value * self._natural(missing, node).scale / missing.scale
+        return found.value * self._natural(missing, node, unit).scale / missing.scale
 
     def _measured(self, node: sympy.Expr) -> Quantity:
         if not node.has(*self._of):
@@ -180,29 +185,84 @@ class Units:
     def _alike(self, parts: Sequence[sympy.Expr]) -> tuple[Quantity, list[sympy.Expr]]:
         """The one among some terms whose unit is surest, and all of them in that unit."""
         found = [self._measured(part) for part in parts if part.has(*self._of)] or [self._measured(parts[0])]
-        common = min(found, key=lambda part: (part.slack, not part.carried.powers, part.stated))
+        common = min(found, key=_doubt)
         stated = len(found) == len(parts) and all(part.stated for part in found)
-        # It is the one that a bare number has beside them.
-        scale = common.carried.scale * self._natural(common.unit / common.carried, sympy.Tuple(*parts)).scale
-        unit = replace(common.unit, scale=scale if self._has_dimension(common.unit) else sympy.S.One)
-        return replace(common, unit=unit, stated=stated), [self._in(part, unit) for part in parts]
+        together = sympy.Tuple(*parts)
+        has_bare = any(part != 0 and not part.has(*self._of) for part in parts)
+        rivals = [part for part in found if _doubt(part) == _doubt(common)]
+        scales = [self._scale_beside(part, together, has_bare) for part in rivals]
+        mixed = len(set(scales)) > 1 or any(part.mixed for part in rivals)
+        if mixed and has_bare and self._has_dimension(common.unit) and not self.may_guess:
+            raise ambiguous(f"among {', '.join(map(formula, parts))}", self._species_in(together))
+        unit = replace(common.unit, scale=scales[0])
+        return replace(common, unit=unit, stated=stated, mixed=mixed), [
+            self._in(part, unit) for part in parts
+        ]
 
-    def _natural(self, unit: Unit, node: sympy.Basic) -> Unit:
-        """The unit that a bare factor of a term has, if it has this dimension."""
-        used = (name for name in self._homes if node.has(*_symbols_of(name)))
-        own = self.amount(next(used, self._species or "")) or Unit()
-        amount = own / self.length ** own.power(LENGTH) / self.time ** own.power(TIME)
-        others = set(amount.powers) & set(unit.powers)
-        count = next((unit.power(root) / amount.power(root) for root in sorted(others)), sympy.S.Zero)
-        return self.length ** unit.power(LENGTH) * self.time ** unit.power(TIME) * amount**count
+    def _scale_beside(self, part: Quantity, node: sympy.Basic, is_needed: bool) -> sympy.Expr:
+        """The scale of a bare number beside one term of a sum. If none `is_needed`, any reading will do."""
+        if not self._has_dimension(part.unit):
+            return sympy.S.One
+        rest = part.unit / part.carried
+        natural = self._natural(rest, node, rest) if is_needed else self._readings(rest, node)[0]
+        return part.carried.scale * natural.scale
+
+    def _natural(self, missing: Unit, node: sympy.Basic, wanted: Unit | None) -> Unit:
+        """The unit of a bare factor that has the `missing` dimension, in a term that must be in `wanted`."""
+        readings = self._readings(missing, node)
+        if self.may_guess:
+            return readings[0]
+        # A constant that supplies an amount, as a maximal rate does, could also be in the unit of the result.
+        if wanted and self._is_positive(self._exponent(wanted, missing)):
+            readings.append(self._reading(wanted, missing))
+        if len({reading.scale for reading in readings}) > 1:
+            where = formula(node) if isinstance(node, sympy.Expr) else ", ".join(map(formula, node.args))
+            names = dict.fromkeys([*self._species_in(node), *filter(None, [self._species])])
+            raise ambiguous(f"in {where}", list(names))
+        return readings[0]
+
+    def _readings(self, missing: Unit, node: sympy.Basic) -> list[Unit]:
+        """The units that the species in a term could lend to a bare factor with the `missing` dimension."""
+        units = [self.of(name) or Unit() for name in self._species_in(node) or [self._species or ""]]
+        if not self.may_guess:
+            units = [unit for unit in units if self._exponent(unit, missing) != 0] or units
+            # A constant that is per volume concentration belongs to a bulk species, not to a surface one.
+            fitting = [
+                unit
+                for unit in units
+                if sympy.expand(unit.power(LENGTH) * self._exponent(unit, missing) - missing.power(LENGTH))
+                == 0
+            ]
+            units = fitting or units
+        return [self._reading(unit, missing) for unit in units]
+
+    def _reading(self, lender: Unit, missing: Unit) -> Unit:
+        """The `missing` dimension in the case's length and time, and in the amount of `lender`."""
+        amount = lender / self.length ** lender.power(LENGTH) / self.time ** lender.power(TIME)
+        space_and_time = self.length ** missing.power(LENGTH) * self.time ** missing.power(TIME)
+        return space_and_time * amount ** self._exponent(lender, missing)
+
+    @staticmethod
+    def _exponent(lender: Unit, missing: Unit) -> sympy.Expr:
+        """The power of `lender` that gives the amount in the `missing` dimension."""
+        shared = sorted((lender.powers.keys() & missing.powers.keys()) - {LENGTH, TIME})
+        return missing.power(shared[0]) / lender.power(shared[0]) if shared else sympy.S.Zero
+
+    def _species_in(self, node: sympy.Basic) -> list[str]:
+        return [name for name in self._homes if node.has(*_symbols_of(name))]
+
+    def _is_positive(self, exponent: sympy.Expr) -> bool:
+        return self._evaluated([exponent])[0] > 1e-9
+
+    def _evaluated(self, exponents: list[sympy.Expr]) -> list[float]:
+        return Program(exponents, list(map(sympy.Symbol, self._values)))(*self._values.values())
 
     def _carriers(self) -> list[sympy.Symbol]:
         return [*_OWN, *(symbol for name in self._homes for symbol in _symbols_of(name))]
 
     def _has_dimension(self, unit: Unit) -> bool:
         powers = [n for root, n in unit.powers.items() if root != AMOUNT]
-        values = Program(powers, list(map(sympy.Symbol, self._values)))(*self._values.values())
-        return any(abs(value) > 1e-9 for value in values)
+        return any(abs(value) > 1e-9 for value in self._evaluated(powers))
 
     def _text(self, unit: Unit) -> str:
         """A dimension, with the case's units of it."""
@@ -213,6 +273,21 @@ class Units:
             for names in (kinds, self._base_names)
         )
         return "[{}] (as {})".format(*both_ways)
+
+
+def ambiguous(where: str, species: Sequence[str]) -> AmbiguousUnit:
+    """The error for a bare constant that could be read in two ways."""
+    lenders = f" ({', '.join(species)})" if len(species) > 1 else ""
+    return AmbiguousUnit(
+        f"the constant without a unit {where} is ambiguous, because the quantities that it stands "
+        f"with{lenders} have different units. Make it a parameter with a unit, as in "
+        'k = { value = 0.01, unit = "1/(uM*s)" }.'
+    )
+
+
+def _doubt(part: Quantity) -> tuple[Slack, bool, bool]:
+    """Orders the terms of a sum by how little their units can be relied on."""
+    return part.slack, not part.carried.powers, part.stated
 
 
 def _base(given: Table, key: str, root: str) -> Unit:
@@ -227,16 +302,16 @@ def _base(given: Table, key: str, root: str) -> Unit:
 
 
 def _product(factors: list[Quantity]) -> Quantity:
-    slack, stated, unit, carried = (
-        max(f.slack for f in factors),
-        any(f.stated for f in factors),
-        Unit(),
-        Unit(),
+    stated = any(factor.stated for factor in factors)
+    slack = max(factor.slack for factor in factors)
+    return Quantity(
+        value=sympy.Mul(*(factor.value for factor in factors)),
+        unit=math.prod((factor.unit for factor in factors), start=Unit()),
+        slack=Slack.NONE if stated and slack == Slack.NUMBER else slack,
+        stated=stated,
+        carried=math.prod((factor.carried for factor in factors), start=Unit()),
+        mixed=any(factor.mixed for factor in factors),
     )
-    for factor in factors:
-        unit, carried = unit * factor.unit, carried * factor.carried
-    slack = Slack.NONE if stated and slack == Slack.NUMBER else slack
-    return Quantity(sympy.Mul(*(factor.value for factor in factors)), unit, slack, stated, carried)
 
 
 def _symbols_of(species: str) -> tuple[sympy.Symbol, ...]:

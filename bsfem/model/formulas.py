@@ -3,7 +3,8 @@
 import sympy
 from sympy.printing.str import StrPrinter
 
-from bsfem.model.functions import TRUTHS
+from bsfem.model.functions import TRUTHS, power
+from bsfem.model.program import Program
 
 
 class _Printer(StrPrinter):
@@ -20,7 +21,20 @@ class _Printer(StrPrinter):
         return f"{float(number):.12g}"
 
 
+def _with_numbers_merged(node: sympy.Expr) -> sympy.Expr:
+    """Multiply out the powers of numbers that the conversion of units leaves in a product."""
+    if not node.has(power):
+        return node
+    parts = [_with_numbers_merged(part) for part in node.args]
+    numbers = [part for part in parts if not part.free_symbols]
+    if node.is_Mul and len(numbers) > 1 and any(part.has(power) for part in numbers):
+        value = float(Program([sympy.Mul(*numbers)], [])()[0])
+        parts = [sympy.Float(value), *(part for part in parts if part.free_symbols)]
+    return node.func(*parts)
+
+
 def formula(expression: sympy.Expr) -> str:
     """An expression in the syntax of a case file."""
+    expression = _with_numbers_merged(expression)
     decimals = {n: sympy.Float(n) for n in expression.atoms(sympy.Rational) if not n.is_Integer}
     return str(_Printer().doprint(expression.xreplace(decimals))).replace("**", "^")

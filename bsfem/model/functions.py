@@ -40,6 +40,16 @@ def _flat(*_: sympy.Expr) -> sympy.Expr:
     return sympy.S.Zero
 
 
+def _power_by_base(x: sympy.Expr, n: sympy.Expr) -> sympy.Expr:
+    """n x^(n-1). With n = 0 it is 0 at x = 0 too, so a parameter that is whole gives a polynomial."""
+    return n * power(x if n.is_Rational else choice(either(n, x), x, 1), n - 1)
+
+
+def _power_by_exponent(x: sympy.Expr, n: sympy.Expr) -> sympy.Expr:
+    """log(x) x^n, whose limit at x = 0 is 0."""
+    return log(choice(x, x, 1)) * power(x, n)
+
+
 def _erf(x: Any) -> Any:
     from scipy.special import erf
 
@@ -57,7 +67,7 @@ cosh: Any = _define("cosh", np.cosh, lambda x: sinh(x))
 tanh: Any = _define("tanh", np.tanh, lambda x: 1 - tanh(x) ** 2)
 sign: Any = _define("sign", np.sign, _flat)
 step: Any = _define("heaviside", lambda x: np.heaviside(x, 0.5), _flat)
-power: Any = _define("pow", np.power, lambda x, n: n * power(x, n - 1), lambda x, n: log(x) * power(x, n))
+power: Any = _define("pow", np.power, _power_by_base, _power_by_exponent)
 _define("log10", np.log10, lambda x: 1 / (x * log(10)))
 _define("asin", np.arcsin, lambda x: 1 / sqrt(1 - x**2))
 _define("acos", np.arccos, lambda x: -1 / sqrt(1 - x**2))

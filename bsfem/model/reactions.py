@@ -10,6 +10,7 @@ from dataclasses import replace
 import sympy
 
 from bsfem.errors import InputError, located
+from bsfem.model.dimensions import ambiguous
 from bsfem.model.equations import Equation, read_equation
 from bsfem.model.functions import power
 from bsfem.model.reading import KINDS, Reader, region_names
@@ -55,12 +56,15 @@ class _Reaction:
         if any(wanted.values()) and not all(wanted.values()):
             lacking = next(name for name, unit in wanted.items() if not unit)
             raise InputError(f"{self.key}: {lacking} has no `unit`, but others in this reaction have.")
-        # The rate is that of the first species that lives where it runs.
+        # The rate is found for one species and converted for the others, so that exchanges cancel exactly.
         lead = min(changed, key=lambda s: kinds[s.name] == "flux").name
         rate = self._rate(kinds[lead], lead)
         for one in changed:
             with located(self.key):
                 factor = units.ratio(kinds[lead], lead, kinds[one.name], one.name)
+            if factor != 1 and not units.may_guess and self._rate(kinds[one.name], one.name) != factor * rate:
+                with located(self.key):
+                    raise ambiguous("in its rate", [lead, one.name])
             change = self.equation.changes[one.name] * factor
             yield one.name, _term(one, kinds[one.name], site, change * rate, self.key)
 
@@ -73,7 +77,7 @@ class _Reaction:
                 for s, n in sides[name].items()
             )
             # A bare rate constant takes whatever dimension it needs, even if it is 1.
-            stand_in = sympy.Dummy() if constant.is_number else constant
+            stand_in = sympy.Dummy(name) if constant.is_number else constant
             with located(f"{self.key}.{name}"):
                 term = units.converted(stand_in * sympy.Mul(*factors), units.wanted(kind, lead), lead)
             rate += (-1 if name == "backward" else 1) * term.xreplace({stand_in: constant})

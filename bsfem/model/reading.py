@@ -1,7 +1,8 @@
 """From the tables of a case to species and totals, with what each key may use."""
 
 import math
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import sympy
@@ -9,7 +10,7 @@ import sympy
 from bsfem import limits
 from bsfem.errors import InputError, excerpt, located
 from bsfem.model.dimensions import Units
-from bsfem.model.names import declared_name
+from bsfem.model.names import NAME, declared_name, find, plain
 from bsfem.model.parser import Scope
 from bsfem.model.species import BULK, SURFACE, Species, Term, Total
 from bsfem.model.symbols import AREA, GROUND, POSITION, PREVIOUS, TIME, VOLUME, integral_of, mean_of
@@ -126,9 +127,12 @@ class Reader:
             offset = combination.xreplace(dict.fromkeys(self.symbols, sympy.S.Zero))
             if offset != 0 or combination == 0 or any(weight.has(*self.symbols) for weight in weights):
                 raise InputError("a total is a sum of species, each times a number, as in 'A + 2*B'.")
-            # The amount is in the unit of the integral of the first species.
+            # The amount is in the unit of the integral of the species that is written first.
             units = [self.units.amount(name) for name in self.scope.species]
-            lead = next(name for name, weight in zip(self.scope.species, weights, strict=True) if weight != 0)
+            members = [name for name, weight in zip(self.scope.species, weights, strict=True) if weight != 0]
+            lead = (
+                members[0] if self.units.may_guess else next(n for n in self._names_in(text) if n in members)
+            )
             first = self.units.amount(lead)
             scales = (unit.scale / first.scale if unit and first else 1 for unit in units)
             weights = tuple(weight * scale for weight, scale in zip(weights, scales, strict=True))
@@ -137,6 +141,15 @@ class Reader:
                 self.units.converted(only(self.scope.parse(amount), *self._constant), first, lead),
                 key,
             )
+
+    def _names_in(self, text: object) -> Iterator[str]:
+        """The declared names in an expression as it is written, with those of named terms in their place."""
+        for typed in re.findall(NAME, plain(str(text))):
+            name = find(typed, [*self.scope.species, *self.tables["expressions"]])
+            if name in self.tables["expressions"]:
+                yield from self._names_in(self.tables["expressions"][name])
+            elif name:
+                yield name
 
     def _terms(self, domain: str, name: str, kind: str, given: Table) -> list[Term]:
         key, source = f"{domain}.{name}.{kind}", given[kind]

@@ -20,6 +20,12 @@ from bsfem.model.names import plain
 from bsfem.model.parser import Scope
 
 LENGTH, TIME, AMOUNT = "meter", "second", "mole"
+ARBITRARY = "au"  # a dimension of its own, as of a fluorescence; to pint it is the astronomical unit
+_PIECE = re.compile(
+    r"(?P<number>(?:\d+(?:\.\d+|\.(?![^\W\d]))?|\.\d+)(?:[eE][-+]?\d+)?)"
+    r"|(?P<name>[^\W\d]+)(?P<power>-?\d+)?"
+    r"|[.)]"
+)
 
 
 @dataclass(frozen=True)
@@ -39,12 +45,24 @@ class Unit:
     def __pow__(self, exponent: Any) -> "Unit":
         """The exponent may be an expression in the parameters, as a Hill coefficient is."""
         exponent = sympy.Integer(exponent) if isinstance(exponent, int) else exponent
-        is_plain = exponent.is_Integer or self.scale == 1
-        scale = self.scale**exponent if is_plain else power(self.scale, exponent)
-        return Unit(scale, {root: n * exponent for root, n in self.powers.items() if n * exponent != 0})
+        powers = {root: n * exponent for root, n in self.powers.items() if n * exponent != 0}
+        return Unit(_raised(self.scale, exponent), powers)
 
     def power(self, root: str) -> sympy.Expr:
         return self.powers.get(root, sympy.S.Zero)
+
+
+def _raised(scale: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    """A power that is a fraction where it can be, so that the root of a square cancels."""
+    if exponent.is_Integer or scale == 1:
+        return scale**exponent
+    if scale.is_Rational and exponent.is_Rational and exponent.q <= limits.EXPONENT:
+        (above, is_exact), (below, is_exact_too) = (
+            sympy.integer_nthroot(n, exponent.q) for n in (scale.p, scale.q)
+        )
+        if is_exact and is_exact_too:
+            return sympy.Rational(above, below) ** exponent.p
+    return power(scale, exponent)
 
 
 def _common() -> dict[str, Unit]:
@@ -100,12 +118,20 @@ class _Names(Scope):
 
 
 def _with_operators(text: str) -> str:
-    """From the ways of papers, as in "uM-1 s-1" or "/s", to arithmetic."""
-    text = re.sub(r"(?<![\w.])([^\W\d]+)(-?\d+)", r"\1^(\2)", plain(text).strip())
+    """From the ways of papers, as in "M-1s-1", "mol.um-2" or "/s", to arithmetic."""
+    text = re.sub(r"(?i)\ba\.u\b\.?", ARBITRARY, plain(text).replace("#", "molecule "))
+    text = _PIECE.sub(_spaced, text).strip()
     spaces = r"(?<=[\w)])\s+(?=[^\W\d]|\()"
     if re.search(rf"/\s*[^(\s][^/*]*?{spaces}", text):
         raise InputError(f"the unit {excerpt(text)} is ambiguous: put brackets round what it divides by.")
     return re.sub(spaces, "*", "1" * text.startswith("/") + text)
+
+
+def _spaced(piece: re.Match[str]) -> str:
+    """A number, a name with its power, or a bracket, with a space after it. A dot is a space too."""
+    if piece["power"]:
+        return f"{piece['name']}^({piece['power']}) "
+    return " " if piece[0] == "." else f"{piece[0]} "
 
 
 @cache
@@ -115,6 +141,10 @@ def _registry() -> Any:
 
 
 def _named(name: str) -> Unit:
+    if name.lower() == ARBITRARY:
+        return Unit(sympy.S.One, {ARBITRARY: sympy.S.One})
+    if name not in COMMON and re.fullmatch(".?Ms|.ms", name):  # pint would take these for plurals
+        raise InputError(f"the unit {excerpt(name)} is ambiguous. For a product, write {name[:-1]}*s.")
     return COMMON.get(name) or _from_pint(name)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from bsfem.analysis.scope import model_on_ball
 from bsfem.arrays import Array
 from bsfem.case.case import Case
-from bsfem.case.decoding import read_tables
+from bsfem.case.loading import from_stored
 from bsfem.errors import InputError, located, log
 from bsfem.geometry import curved
 from bsfem.geometry.anatomy import Anatomy
@@ -38,7 +38,7 @@ class Earlier:
                 log.warning(f"{faults[0]}; using the previous one, {CHECKPOINTS[1]}.")
             if not (checkpoint and checkpoint.progress):
                 raise InputError(f"{folder} holds no state of a run.")
-            self.case = Case.from_tables(read_tables(checkpoint.case.encode()))
+            self.case = from_stored(checkpoint.case)
         self._checkpoint, self._arrays = checkpoint, checkpoint.arrays
 
     @cached_property

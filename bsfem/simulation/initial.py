@@ -31,6 +31,7 @@ def start_of(stage: Stage, initial: Initial | None, earlier: Earlier | None) -> 
         start = replace(stage.evaluated(expressions, ground, previous), untouched=untouched)
         if not stage.case.start:
             _compare_totals(system, start.y)
+            _mention_missing_initial(system, start.y)
     for species, size in zip(model.species, system.sizes(start.y)[0], strict=True):
         if not np.isfinite(size):
             raise InputError(f"{species.key}.initial: it is not finite at some nodes of the mesh.")
@@ -82,4 +83,29 @@ def _compare_totals(system: Fields, y: Array) -> None:
             log.warning(
                 f"{total.key} is {stated:.6g}, but the run starts with {found:.6g}, because not all of its "
                 "species start from `ground`."
+            )
+
+
+def _mention_missing_initial(system: Fields, y: Array) -> None:
+    """A species without `initial` starts from the ground state and not from 0, which adds to a total."""
+    model = system.model
+    integrals = system.integrals(y)
+    is_given = np.array([not species.initial.has(GROUND) for species in model.species])
+    is_left_out = np.array(
+        [
+            not {"initial", "guess"} & model.tables[species.domain][species.name].keys()
+            and not any(total.weights[i] != 0 for total in model.totals)
+            for i, species in enumerate(model.species)
+        ]
+    )
+    for name, law in system.totals.items():
+        amounts = law * integrals
+        stated = amounts[is_given].sum()
+        added = amounts[is_left_out].sum()
+        if (law * is_given).any() and abs(added) > 1e-3 * np.abs(amounts).sum():
+            names = ", ".join(np.array(model.names)[is_left_out & (law != 0)])
+            log.warning(
+                f"{names} has no `initial`, so it starts from the ground state. That makes the total of "
+                f"{name} {amounts.sum():.6g}, where the initial values that are given make {stated:.6g}. "
+                'Write initial = 0, or initial = "ground" if that is meant.'
             )

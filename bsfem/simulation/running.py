@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bsfem.case.case import Case
-from bsfem.case.decoding import read_tables
-from bsfem.case.loading import CaseLike
+from bsfem.case.loading import CaseLike, from_stored
 from bsfem.errors import BsfemError, InputError, Interrupted, collected_warnings, located, log
 from bsfem.parallel import Comm
 from bsfem.simulation.job import Job, Observer
@@ -79,7 +78,7 @@ def resume(
         checkpoint = held.do(RunFolder.latest)
         text = held.do(lambda root: checkpoint.case if checkpoint else root.starting_case(), share=True) or ""
         with located(folder):
-            case = runnable(_changed(Case.from_tables(read_tables(text.encode())), changes or {}))
+            case = runnable(_changed(from_stored(text), changes or {}))
         held.do(lambda root: root.reserve(case))
         # A run that was killed in its set-up has no state yet, and may have no mesh.
         saved = checkpoint if checkpoint and checkpoint.progress else None

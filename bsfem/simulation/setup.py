@@ -5,7 +5,7 @@ from typing import Any
 
 from bsfem.case.case import Case
 from bsfem.case.loading import CaseLike, load
-from bsfem.errors import InputError
+from bsfem.errors import InputError, log
 from bsfem.geometry.anatomy import Anatomy
 from bsfem.parallel import NO_DOLFINX, Alone, Comm, everyone, has_dolfinx, on_root, world
 from bsfem.simulation.stage import Stage
@@ -26,6 +26,8 @@ def runnable(case: CaseLike) -> Case:
     case = load(case)
     if case.time.end is None:
         raise InputError("time.end is missing: a simulation needs an end time.")
+    if case.model.units.may_guess:
+        log.warning("a constant has no unit and is ambiguous. It takes that of the first species declared.")
     changes: dict[str, Any] = {
         "time.scheme": case.time.scheme,
         "time.seed": case.time.seed,

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from bsfem.case.case import Case
-from bsfem.case.decoding import read_tables
+from bsfem.case.loading import from_stored
 from bsfem.errors import InputError, log
 from bsfem.files import atomic, check_version, json_text, write_text
 from bsfem.geometry.simplex import Mesh
@@ -61,13 +61,13 @@ def stored_case(folder: Path) -> Case | None:
     summary = read_summary(folder)
     with suppress(InputError):
         if summary and "case" in summary:
-            return Case.from_tables(read_tables(str(summary["case"]).encode()))
+            return from_stored(str(summary["case"]))
     for name in CHECKPOINTS:
         with suppress(InputError):
-            return Case.from_tables(read_tables(read_case(folder / name).encode()))
+            return from_stored(read_case(folder / name))
     with suppress(InputError, OSError):
         if summary:  # The user may have edited this one.
-            return Case.from_tables(read_tables((folder / CASE).read_bytes()))
+            return from_stored((folder / CASE).read_bytes())
     return None
 
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from bsfem.arrays import Array
 from bsfem.case.case import Case
-from bsfem.case.loading import load
-from bsfem.errors import InputError, log, required, unknown
+from bsfem.case.loading import from_stored, read_bytes
+from bsfem.errors import InputError, located, log, required, unknown
 from bsfem.geometry.locating import carried
 from bsfem.geometry.simplex import Mesh, unique_rows
 from bsfem.model.species import BULK, SURFACE
@@ -36,7 +36,8 @@ class Run:
 
     @cached_property
     def case(self) -> Case:
-        return load(self.path / CASE)
+        with located(self.path / CASE):
+            return from_stored(read_bytes(self.path / CASE))
 
     @cached_property
     def times(self) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 import sympy
 
 from bsfem.arrays import Array
-from bsfem.errors import InputError
+from bsfem.errors import InputError, log
 from bsfem.model.conservation import total_name
 from bsfem.model.model import Model
 from bsfem.model.program import Program
@@ -53,6 +53,7 @@ class Amounts:
                 pinned.append(
                     _pin(model, law, [int(i) for i in np.flatnonzero(law * stated) if i not in pinned])
                 )
+        _mention_choices(model, partial, stated, pinned)
         self.pins = np.eye(len(stated))[pinned]
 
     def targets(self, parameters: Array, levels: Array, measures: Array) -> tuple[Array, Array]:
@@ -60,6 +61,20 @@ class Amounts:
         amounts, given = self.weights @ (np.nan_to_num(levels) * measures), self._program(*parameters)
         amounts[: len(given)] = given
         return amounts, self.pins @ np.nan_to_num(levels)
+
+
+def _mention_choices(model: Model, partial: list[Array], stated: Array, pinned: list[int]) -> None:
+    """Warn where the order of the species' tables has decided which stated value is kept."""
+    for law in partial:
+        members = np.flatnonzero(law * stated)
+        kept = [model.names[i] for i in members if i in pinned]
+        dropped = [model.names[i] for i in members if i not in pinned]
+        if kept and dropped:
+            name = total_name(model, law)
+            log.warning(
+                f"the ground state keeps the stated value of {', '.join(kept)}, which is declared first, "
+                f'and not that of {", ".join(dropped)}. To fix the total, give "{name}" under [totals].'
+            )
 
 
 def _pin(model: Model, law: Array, options: list[int]) -> int:
