@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bsfem.arrays import Array
-from bsfem.errors import InputError, excerpt, unknown
+from bsfem.errors import InputError, excerpt, log, unknown
 from bsfem.geometry.description import GroupName
 from bsfem.geometry.simplex import Mesh
 
@@ -52,6 +52,11 @@ def attached(groups: Sequence[Group], read: Mesh, mended: Mesh) -> list[Group]:
         else:
             gaps, nearest = tree.query(places)
             masks.append(np.isin(distinct, distinct[nearest[gaps < reach]]))
+            if lost := np.count_nonzero(gaps >= reach):
+                log.warning(
+                    f"{lost:,} of the {len(gaps):,} facets of the group {group} are not facets of the mesh's "
+                    "cells, and are left out."
+                )
     return [replace(group, members=mask) for group, mask in zip(groups, masks, strict=True)]
 
 

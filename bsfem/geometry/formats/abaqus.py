@@ -1,115 +1,228 @@
-"""Abaqus input files, with their element sets and surfaces. meshio keeps only the last block of nodes."""
+"""Abaqus input files, with their element sets and surfaces. meshio knows no instances, and no surfaces.
 
-import re
-from collections.abc import Iterator
+Each instance of a part has its own numbers and names, and so has the assembly. A flat file is an assembly.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
 
 from bsfem.arrays import Array
-from bsfem.errors import InputError, log
+from bsfem.errors import InputError, excerpt, log
+from bsfem.geometry.formats.abaqus_cards import Card, read_cards
+from bsfem.geometry.formats.abaqus_elements import (
+    SLOTS,
+    Elements,
+    face_blocks,
+    face_dimensions,
+    is_shell,
+    named_faces,
+    read_elements,
+)
+from bsfem.geometry.formats.abaqus_nodes import positioned, read_nodes
 from bsfem.geometry.formats.blocks import Block, Contents, Label, by_numbers
 
-_SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge", 8: "hexahedron", 20: "hexahedron"}
-_SHEETS = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
-_SIDES = {  # S1, S2, ... in turn
-    "tetra": "012 031 132 230",
-    "wedge": "012 354 0341 1452 2530",
-    "hexahedron": "0123 4765 0451 1562 2673 3740",
-    "triangle": "01 12 20",
-    "quad": "01 12 23 30",
+_NONE = np.empty(0, dtype=np.int64)
+_COMBINATIONS: dict[str, Callable[[Array, Array], Array]] = {
+    "UNION": np.union1d,
+    "INTERSECTION": np.intersect1d,
+    "DIFFERENCE": np.setdiff1d,
 }
 
-type _Card = tuple[str, dict[str, str], list[list[str]]]  # a keyword, its options, and its lines of words
+
+@dataclass
+class _Scope:
+    """An instance or the assembly. Names are keyed in capitals, since Abaqus ignores their case."""
+
+    name: str
+    cards: list[Card]
+    instances: dict[str, "_Scope"] = field(default_factory=dict)
+    indices: dict[int, int] = field(default_factory=dict)  # of the elements in the model, by their numbers
+    sets: dict[str, Array] = field(default_factory=dict)
+    surfaces: dict[str, Array] = field(default_factory=dict)
+    spellings: dict[str, str] = field(default_factory=dict)
+
+    def add(self, table: dict[str, Array], name: str, members: Array) -> None:
+        """Add members to one of the sets or surfaces."""
+        self.spellings.setdefault(name.upper(), name)
+        table[name.upper()] = np.union1d(table.get(name.upper(), _NONE), members)
+
+    def resolve(self, reference: str) -> tuple["_Scope", str]:
+        """Return the scope and the key that NAME, INSTANCE.NAME or ASSEMBLY.INSTANCE.NAME refers to."""
+        key = reference.upper()
+        if key not in self.spellings:
+            key = key.removeprefix(f"{self.name.upper()}.")
+            for name, instance in self.instances.items():
+                if key.startswith(f"{name}."):
+                    return instance, key.removeprefix(f"{name}.")
+        return self, key
+
+    def elements(self, references: Iterable[str]) -> Array:
+        """Return the indices of some elements and of the members of some sets."""
+        members: list[int] = []
+        for reference in references:
+            scope, key = self.resolve(reference)
+            if key.isdigit() and scope.indices:
+                # Abaqus lets a set list numbers that no element has.
+                members += [scope.indices[int(key)]] if int(key) in scope.indices else []
+            elif key in scope.sets:
+                members += scope.sets[key].tolist()
+            else:
+                raise InputError(f"it uses the element or set {excerpt(reference)} without defining it.")
+        return np.array(members, dtype=np.int64)
 
 
 def read_abaqus(path: Path) -> Contents:
-    cards = list(_cards(path))
-    instances = [lines for key, _, lines in cards if key == "INSTANCE"]
-    if len(instances) > 1 or any(instances) or sum(key == "PART" for key, _, _ in cards) > 1:
-        raise InputError("it is an assembly of several parts, or moves its part. Save it as one flat mesh.")
-    nodes = np.array([[*row, "0"][:4] for key, _, lines in cards if key == "NODE" for row in lines], float)
-    numbers = nodes[:, 0].astype(np.int64)
-    tables: list[tuple[str, Array]] = []
-    sets: dict[str, list[int]] = {}
-    for key, options, lines in cards:
-        words = [word for line in lines for word in line]
-        if key == "ELEMENT":
-            kind, count = _kind(options["TYPE"].upper())
-            tables.append((kind, rows := np.array(words, dtype=np.int64).reshape(-1, 1 + count)))
-            sets.setdefault(options.get("ELSET", ""), []).extend(rows[:, 0].tolist())
-        elif key == "ELSET":
-            members = _generated(lines, len(nodes)) if "GENERATE" in options else _members(words, sets)
-            sets.setdefault(options["ELSET"], []).extend(members)
-    blocks = []
-    for kind, rows in tables:
-        marks: dict[Label, Array] = {
-            (name, None): np.isin(rows[:, 0], own) for name, own in sets.items() if name
-        }
-        cells = by_numbers(numbers, rows[:, [1, -1]] if kind == "line" else rows[:, 1:])
-        blocks.append(Block(kind, cells, {label: mask for label, mask in marks.items() if mask.any()}))
-        blocks += _surfaces(kind, rows[:, 0], cells, cards, sets)
-    return nodes[:, 1:], blocks
+    """Read every instance in its place, with a group for each element set and each surface."""
+    assembly = _assembly(list(read_cards(path)))
+    scopes = [*assembly.instances.values(), assembly]
+    points = np.empty((0, 3))
+    tables: list[Elements] = []
+    for scope in scopes:
+        numbers, own = read_nodes(scope.cards)
+        for card in (card for card in scope.cards if card.keyword == "INSTANCE"):
+            own = positioned(own, card)
+        _add_elements(scope, tables, numbers, len(points))
+        points = np.vstack([points, own])
+    for scope in scopes:
+        for card in (card for card in scope.cards if card.keyword == "ELSET"):
+            scope.add(scope.sets, card.required("ELSET"), _members(scope, card))
+        for card in (card for card in scope.cards if card.keyword == "SURFACE"):
+            _add_surface(scope, card, tables)
+    return points, list(_blocks(assembly, tables))
 
 
-def _cards(path: Path) -> Iterator[_Card]:
-    text = re.sub(r"(?m)^\*\*.*", "", path.read_text(encoding="utf-8-sig", errors="replace"))
-    for card in re.split(r"(?m)^\*", text)[1:]:
-        (key, *options), *lines = (
-            [word.strip() for word in line.split(",") if word.strip()]
-            for line in card.splitlines()
-            if line.strip()
-        )
-        pairs = {
-            name.strip().upper(): value.strip(' "') for name, _, value in (o.partition("=") for o in options)
-        }
-        if (
-            key.upper() in ("INCLUDE", "NGEN", "ELGEN", "NFILL", "NCOPY", "ELCOPY", "SYSTEM", "NMAP")
-            or "INPUT" in pairs
-        ):
-            raise InputError(f"its *{key} builds the mesh from other data. Save it as one flat mesh.")
-        yield key.upper(), pairs, lines
+def _assembly(cards: list[Card]) -> _Scope:
+    """An instance has the cards of its part, and then its own."""
+    parts: dict[str, list[Card]] = {}
+    assembly = _Scope("", [])
+    current = assembly.cards
+    for card in cards:
+        if card.keyword in ("PART", "INSTANCE", "ASSEMBLY") and current is not assembly.cards:
+            raise InputError(f"it is damaged: a *{card.keyword} lies inside a part or an instance.")
+        if card.keyword == "ASSEMBLY":
+            assembly.name = card.parameters.get("NAME", "")
+        elif card.keyword == "PART":
+            current = parts[_new_key(card.parameters.get("NAME", ""), parts)] = []
+        elif card.keyword == "INSTANCE":
+            name = card.required("NAME")
+            if (part := card.required("PART").upper()) not in parts:
+                raise InputError(f"the instance {excerpt(name)} is of a part that the file does not define.")
+            current = list(parts[part])
+            assembly.instances[_new_key(name, assembly.instances)] = _Scope(name, current)
+        current.append(card)
+        if card.keyword in ("ENDPART", "ENDINSTANCE"):
+            current = assembly.cards
+    if assembly.instances and current is not assembly.cards:
+        raise InputError("it is truncated: its last part or instance does not end.")
+    if not assembly.instances and len(parts) > 1:
+        raise InputError("it has several parts, and no *INSTANCE that says where they lie.")
+    if not assembly.instances:
+        assembly.cards = cards
+    elif unused := set(parts) - {
+        card.required("PART").upper() for card in cards if card.keyword == "INSTANCE"
+    }:
+        log.warning(f"parts without an instance are left out: {excerpt(', '.join(sorted(unused)))}.")
+    return assembly
 
 
-def _kind(name: str) -> tuple[str, int]:
-    """The kind of an element type, and the count of its nodes."""
-    if (found := re.match(r"[A-Z]*C3D(\d+)", name)) and int(found[1]) in _SOLIDS:
-        return _SOLIDS[int(found[1])], int(found[1])
-    if found := re.match(r"T[23]D([23])|B[23]([12])", name):
-        return "line", int(found[1] or int(found[2]) + 1)
-    if (found := re.match(r"(?:CP[SE]|D?CAX|DC2D|[RM]3D|SFM3D|STRI|D?S)(\d)", name)) and int(
-        found[1]
-    ) in _SHEETS:
-        return _SHEETS[int(found[1])], int(found[1])
-    raise InputError(f"it holds elements of the type {name}, which bsfem does not know.")
+def _new_key(name: str, taken: Iterable[str]) -> str:
+    if name.upper() in taken:
+        raise InputError(f"two of its parts, or two of its instances, have the name {excerpt(name)}.")
+    return name.upper()
 
 
-def _members(words: list[str], sets: dict[str, list[int]]) -> list[int]:
-    """From numbers of elements and names of earlier sets."""
-    known = {name.upper(): members for name, members in sets.items()}
-    plain = [word.rpartition(".")[2] for word in words]  # without the instance's name
-    return list({n for word in plain for n in ([int(word)] if word.isdigit() else known[word.upper()])})
+def _add_elements(scope: _Scope, tables: list[Elements], nodes: Array, first_node: int) -> None:
+    for card in (card for card in scope.cards if card.keyword == "ELEMENT" and card.lines):
+        kind, rows = read_elements(card)
+        indices = sum(len(table.cells) for table in tables) + np.arange(len(rows))
+        tables.append(Elements(kind, first_node + by_numbers(nodes, rows[:, 1:]), indices, is_shell(card)))
+        expected = len(scope.indices) + len(rows)
+        scope.indices.update(zip(rows[:, 0].tolist(), indices.tolist(), strict=True))
+        if len(scope.indices) < expected:
+            raise InputError("two of its elements have the same number.")
+        if name := card.parameters.get("ELSET"):
+            scope.add(scope.sets, name, indices)
 
 
-def _generated(lines: list[list[str]], nodes: int) -> list[int]:
-    ranges = [range(int(first), int(last) + 1, int(step[0]) if step else 1) for first, last, *step in lines]
-    if sum(map(len, ranges)) > 100 * nodes + 10**6:
-        raise InputError("it is damaged: a generated set has far more elements than the mesh.")
-    return [number for numbers in ranges for number in numbers]
+def _members(scope: _Scope, card: Card) -> Array:
+    """The elements that an *ELSET lists."""
+    if name := card.parameters.get("INSTANCE"):
+        if name.upper() not in scope.instances:
+            raise InputError(f"a set is of the instance {excerpt(name)}, which the file does not define.")
+        scope = scope.instances[name.upper()]
+    if "GENERATE" not in card.parameters:
+        return scope.elements(word for line in card.lines for word in line if word)
+    if not scope.indices:
+        raise InputError(f"the set {excerpt(card.required('ELSET'))} does not name its elements' instance.")
+    numbers = np.fromiter(scope.indices, np.int64)
+    chosen = np.zeros(len(numbers), dtype=bool)
+    for line in card.lines:
+        first, last, step = map(int, line if len(line) == 3 else [*line, "1"])
+        if step < 1 or last < first:
+            raise InputError(f"the set {excerpt(card.required('ELSET'))} has a range that does not rise.")
+        chosen |= (numbers >= first) & (numbers <= last) & ((numbers - first) % step == 0)
+    return np.fromiter(scope.indices.values(), np.int64)[chosen]
 
 
-def _surfaces(
-    kind: str, numbers: Array, cells: Array, cards: list[_Card], sets: dict[str, list[int]]
-) -> Iterator[Block]:
-    """The faces that *SURFACE cards name on some elements."""
-    sides = {f"S{k}": list(map(int, side)) for k, side in enumerate(_SIDES.get(kind, "").split(), 1)}
-    for _, options, lines in (card for card in cards if card[0] == "SURFACE"):
-        if options.get("TYPE", "ELEMENT").upper() != "ELEMENT" or any(len(line) != 2 for line in lines):
-            log.warning(
-                f"the surface {options.get('NAME')} does not list faces of elements, and is no group."
-            )
-            continue
-        for name, side in sides.items():
-            chosen = np.isin(numbers, _members([own for own, face in lines if face.upper() == name], sets))
-            face_kind = {2: "line", 3: "triangle", 4: "quad"}[len(side)]
-            yield Block(face_kind, cells[chosen][:, side], {(options["NAME"], None): slice(None)})
+def _add_surface(scope: _Scope, card: Card, tables: list[Elements]) -> None:
+    name = card.required("NAME")
+    faces = None
+    if "COMBINE" in card.parameters:
+        faces = _combined(scope, card)
+    elif card.parameters.get("TYPE", "ELEMENT").upper() == "ELEMENT" and "CROP" not in card.parameters:
+        faces = _listed_faces(scope, card, tables)
+    if faces is None:
+        log.warning(f"the surface {name} does not list faces of elements, and is no group.")
+    else:
+        scope.add(scope.surfaces, name, faces)
+
+
+def _listed_faces(scope: _Scope, card: Card, tables: list[Elements]) -> Array | None:
+    by_face: dict[str, list[str]] = {}
+    for reference, *rest in card.lines:
+        if not reference or len(rest) > 1:
+            return None
+        by_face.setdefault("".join(rest).upper(), []).append(reference)
+    faces = [named_faces(tables, scope.elements(own), face) for face, own in by_face.items()]
+    return np.concatenate(faces) if faces else None
+
+
+def _combined(scope: _Scope, card: Card) -> Array | None:
+    operation = _COMBINATIONS.get(card.parameters["COMBINE"].upper())
+    operands = [scope.resolve(word) for line in card.lines for word in line]
+    if operation is None or not operands or any(key not in own.surfaces for own, key in operands):
+        return None
+    return reduce(operation, (own.surfaces[key] for own, key in operands))
+
+
+def _blocks(assembly: _Scope, tables: list[Elements]) -> Iterator[Block]:
+    members: dict[str, Array] = {}
+    sides: list[Block] = []
+    for scope in (*assembly.instances.values(), assembly):
+        for key, elements in scope.sets.items():
+            members[_group_name(assembly, scope, key)] = elements
+        for key, faces in scope.surfaces.items():
+            name = _group_name(assembly, scope, key)
+            namesake = SLOTS * scope.sets.get(key, _NONE)
+            # Sets and surfaces may share a name in Abaqus, whereas groups of one dimension may not.
+            is_alike = face_dimensions(tables, faces) & face_dimensions(tables, namesake)
+            if is_alike and not np.array_equal(faces, namesake):
+                name = f"surface:{name}"
+            members[name] = np.union1d(members.get(name, _NONE), faces[faces % SLOTS == 0] // SLOTS)
+            sides += face_blocks(tables, faces, name)
+    for table in tables:
+        masks = {name: np.isin(table.indices, own) for name, own in members.items()}
+        marks: dict[Label, Array] = {(name, None): mask for name, mask in masks.items() if mask.any()}
+        yield Block(table.kind, table.cells, marks)
+    yield from sides
+
+
+def _group_name(assembly: _Scope, scope: _Scope, key: str) -> str:
+    """INSTANCE.NAME, but for the assembly's own names, and those of a single instance that it lacks."""
+    name = scope.spellings[key]
+    is_plain = scope is assembly or (len(assembly.instances) == 1 and key not in assembly.spellings)
+    return name if is_plain else f"{scope.name}.{name}"

@@ -58,6 +58,8 @@ def polygon_blocks(
 
 def by_numbers(numbers: Array, cells: Array) -> Array:
     """Cells that name their nodes by the given numbers, with the nodes' places instead."""
+    if not len(numbers):
+        raise InputError("a cell refers to a node that the file does not hold.")
     order = np.argsort(numbers)
     if (np.diff(numbers[order]) == 0).any():
         raise InputError("two of its nodes have the same number.")
