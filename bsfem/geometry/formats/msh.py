@@ -107,7 +107,7 @@ def read_msh(path: Path) -> Contents:
             start + rows.size,
         )
         marks: Marks = {(names.get((DIMENSIONS[kind], group)), group): slice(None) for group in groups}
-        blocks.append(Block(kind, own[:, _vtk_order(number)], marks))
+        blocks.append(Block(kind, own[:, vtk_order(number)], marks))
     return points[first], blocks
 
 
@@ -120,7 +120,8 @@ def _bodies(data: bytes, name: str) -> Iterator[bytes]:
         yield data[start.end() : end]
 
 
-def _vtk_order(number: int) -> Array | slice:
+def vtk_order(number: int) -> Array | slice:
+    """Return the columns that put the nodes of one of Gmsh's element types into VTK's order."""
     if number not in _SIMPLICES:
         return slice(None)
     degree, places = _SIMPLICES[number]

@@ -1,4 +1,4 @@
-"""STL, OBJ, OFF and PLY files. But for STL, meshio's readers refuse much that these formats allow."""
+"""STL, OBJ, OFF and PLY files. meshio's readers refuse much that these formats allow."""
 
 import re
 from pathlib import Path
@@ -6,10 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from bsfem.arrays import Array
-from bsfem.errors import InputError, log
+from bsfem.errors import InputError, excerpt, log
 from bsfem.geometry.formats.blocks import Block, Contents, Label, polygon_blocks
-from bsfem.geometry.formats.tags import from_meshio
+from bsfem.geometry.simplex import unique_rows
 
+_STL_HEADER = 84  # bytes: a comment of 80, and the count of triangles
+_STL_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
+# OBJ's statements about looks, points and curves, none of which makes or moves a face.
+_OBJ_HARMLESS = re.compile(
+    "v[tnpc]|[oslp]|mg|usemtl|mtllib|usemap|maplib|lod|bevel|[cd]_interp|shadow_obj|trace_obj"
+    "|cstype|deg|bmat|step|curv2?|parm|end|[cs]tech"
+)
 _PLY_TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
 _PLY_TYPES |= {"float": "f4", "double": "f8"}
 
@@ -17,20 +24,59 @@ type _Property = tuple[str, str | None, str]  # a name, the type of a list's len
 
 
 def read_stl(path: Path) -> Contents:
-    import meshio
+    """Read the facets of all its solids, from text or binary, and join them at their equal vertices."""
+    data = path.read_bytes()
+    count = int.from_bytes(data[_STL_HEADER - 4 : _STL_HEADER], "little")
+    spare = len(data) - _STL_HEADER - count * _STL_FACET.itemsize
+    # A binary file may start with "solid" too, but text does not hold zero bytes before its end.
+    if spare != 0 and b"\0" not in data.rstrip(b"\0")[: 2 * _STL_HEADER]:
+        corners, counts = _stl_text(path, data)
+    elif spare < 0:
+        raise InputError(f"it is truncated: it announces {count} triangles, and is {-spare} bytes short.")
+    else:
+        if data[len(data) - spare :].strip(b"\0 \t\r\n"):
+            log.warning(
+                f"{path.name} goes on after the {count} triangles that it announces. That is left out."
+            )
+        corners = np.frombuffer(data, _STL_FACET, count, _STL_HEADER)["corners"].reshape(-1, 3)
+        counts = np.full(count, 3)
+    first, distinct, _ = unique_rows(corners)
+    nodes = np.argsort(np.argsort(first))[distinct]  # in the order in which they appear
+    if (counts == 3).all():
+        return corners[np.sort(first)], [Block("triangle", nodes.reshape(-1, 3))]
+    return corners[np.sort(first)], polygon_blocks(np.split(nodes, np.cumsum(counts)[:-1]))
 
-    return from_meshio(meshio.stl.read(path))
+
+def _stl_text(path: Path, data: bytes) -> tuple[Array, Array]:
+    """The vertices of all the facets in turn, and how many each has."""
+    text = data.decode("utf-8-sig", errors="replace").lower().replace("\r", "\n").strip("\0\x1a \t\n")
+    if not re.search(r"end\s*solid[^\n]*$", text):
+        log.warning(f"{path.name} does not end with endsolid, so it may be truncated.")
+    body = re.sub(r"(?m)^[ \t]*(?:end[ \t]*)?solid.*", "", text)
+    facet = re.compile(
+        r"\s*facet\s+(?:normal(?:\s+\S+){3}\s+)?outer\s+loop((?:\s+vertex(?:\s+\S+){3})+)"
+        r"\s+end\s*loop\s+end\s*facet"
+    )
+    loops = []
+    at = 0
+    while found := facet.match(body, at):
+        loops.append(found[1])
+        at = found.end()
+    if rest := body[at:].split():
+        raise InputError(f"it is truncated or damaged: {excerpt(' '.join(rest[:30]))} is not a whole facet.")
+    numbers = " ".join(loops).replace("vertex", "").replace("d", "e").split()  # Fortran's exponent is D.
+    return np.array(numbers, dtype=float).reshape(-1, 3), np.array([loop.count("vertex") for loop in loops])
 
 
 def read_obj(path: Path) -> Contents:
-    """Its groups are the names on `g` lines."""
+    """Read the polygons, with a group for each name on a `g` line."""
     points: list[list[str]] = []
     current: list[Label] = []
     faces, labels = [], []
     for key, *words in filter(None, map(str.split, re.sub(r"\\\r?\n", " ", _text(path)).splitlines())):
         if key == "v":
             points.append(words[:3])
-        elif key == "f":
+        elif key in ("f", "fo"):
             numbers = (int(word.partition("/")[0]) for word in words)
             faces.append([number + len(points) if number < 0 else number - 1 for number in numbers])
             labels.append(current)
@@ -38,6 +84,10 @@ def read_obj(path: Path) -> Contents:
             current = [(name, None) for name in words]
         elif key == "surf":
             raise InputError("it holds free-form surfaces. Save it with polygons.")
+        elif not _OBJ_HARMLESS.fullmatch(key):
+            raise InputError(
+                f"bsfem does not know its statement {excerpt(key)}, which might change the surface."
+            )
     return np.array(points, dtype=float).reshape(len(points), 3), polygon_blocks(faces, labels)
 
 
@@ -45,6 +95,8 @@ def read_off(path: Path) -> Contents:
     text = _text(path).strip()
     if not (header := re.match(r"(ST)?C?N?OFF", text)):
         raise InputError("it is not an OFF file: it does not start with OFF.")
+    if text[header.end() :].lstrip().startswith("BINARY"):
+        raise InputError("it is a BINARY OFF file, which bsfem does not read. Save it as text.")
     counts, *rows = (line.split() for line in text[header.end() :].splitlines() if line.strip())
     vertices, faces = int(counts[0]), int(counts[1])
     polygons = [list(map(int, row[1 : 1 + int(row[0])])) for row in rows[vertices:] if len(row) > int(row[0])]

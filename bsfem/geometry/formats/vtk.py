@@ -1,6 +1,8 @@
 """VTK's own formats, by VTK's own readers. They run in a child process, since a bad file can crash them."""
 
 import re
+from dataclasses import replace
+from html import unescape
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,10 @@ from bsfem.arrays import Array
 from bsfem.errors import ComputationError, InputError, excerpt, log, required
 from bsfem.geometry.child import in_child
 from bsfem.geometry.formats.blocks import Block, Contents
-from bsfem.geometry.formats.tags import tagged
+from bsfem.geometry.formats.companions import companion
+from bsfem.geometry.formats.msh import vtk_order
+from bsfem.geometry.formats.tags import HIDDEN_CELL, hidden_remark, tagged
+from bsfem.geometry.simplex import barycentric
 
 READERS = {
     ".vtu": ("IOXML", "vtkXMLUnstructuredGridReader"),
@@ -33,17 +38,34 @@ _KINDS = {
     "pyramid": (14, 27),
 }
 _POLYLINE, _STRIP, _PIXEL, _VOXEL = 4, 6, 8, 11
+_LEGACY_HEADER = 300  # bytes: the line of the version, and a title of up to 256
+_GMSH_CUBIC_TETRA = 29
+_HIDDEN_POINT = 2  # VTK's flag for a point that hides all of its cells
 
 
 def read_vtk(path: Path) -> Contents:
+    """Read the cells that are neither hidden nor copies, with the groups of their arrays."""
     _check_sizes(path)
     try:
         points, blocks, remarks = in_child(_read, path)
     except ComputationError:
         raise InputError("it is damaged, or too large for the memory: VTK's reader failed on it.") from None
     for remark in remarks:
-        log.warning(f"{path.name}: VTK says: {remark}")
-    return points, blocks
+        log.warning(remark)
+    with path.open("rb") as stream:
+        is_by_gmsh = b"Created by Gmsh" in stream.read(_LEGACY_HEADER)
+    return points, [_reordered(block, points) for block in blocks] if is_by_gmsh else blocks
+
+
+def _reordered(block: Block, points: Array) -> Block:
+    """Gmsh 4 leaves cubic tetrahedra in its own order. The right order is the nearer to straight cells."""
+    if block.kind != "tetra" or block.cells.shape[1] != len(barycentric(3, 3)):
+        return block
+    straight = barycentric(3, 3) @ points[block.cells[:, :4]]
+    orders = block.cells, block.cells[:, vtk_order(_GMSH_CUBIC_TETRA)]
+    return replace(
+        block, cells=min(orders, key=lambda cells: float(np.linalg.norm(points[cells] - straight)))
+    )
 
 
 def _check_sizes(path: Path, is_piece: bool = False) -> int:
@@ -62,7 +84,7 @@ def _check_sizes(path: Path, is_piece: bool = False) -> int:
     nodes = sum(count(rb"(?:NumberOfPoints|\nPOINTS )"))
     cells = sum(count(rb"(?:NumberOf(?:Cells|Polys|Strips|Lines|Verts)|\nCELLS |\nPOLYGONS )"))
     for source in () if is_piece else re.findall(rb"<Piece[^>]*?Source\s*=\s*[\"']([^\"']*)", head):
-        cells += _check_sizes(path.parent / source.decode(errors="replace"), is_piece=True)
+        cells += _check_sizes(companion(path, unescape(source.decode(errors="replace"))), is_piece=True)
     values = max([nodes, cells, *count(rb"NumberOfTuples")]) * max(count(rb"NumberOfComponents"), default=1)
     if nodes > limits.NODES or cells > limits.CELLS or values > limits.ARRAY_VALUES:
         raise InputError(
@@ -101,8 +123,23 @@ def _read(path: Path) -> tuple[Array, list[Block], list[str]]:
     cells = grid.GetCells()
     offsets, nodes = vtk_to_numpy(cells.GetOffsetsArray()), vtk_to_numpy(cells.GetConnectivityArray())
     types = np.fromiter(map(grid.GetCellType, range(len(offsets) - 1)), int)
-    blocks = _blocks(types, offsets, nodes, arrays(grid.GetCellData()), arrays(grid.GetFieldData()))
+    on_cells = _with_hidden_points(arrays(grid.GetCellData()), arrays(grid.GetPointData()), offsets, nodes)
+    if remark := hidden_remark(on_cells):
+        remarks.append(remark)
+    blocks = _blocks(types, offsets, nodes, on_cells, arrays(grid.GetFieldData()))
     return np.array(vtk_to_numpy(grid.GetPoints().GetData())), blocks, remarks
+
+
+def _with_hidden_points(
+    on_cells: dict[str, Array], on_points: dict[str, Array], offsets: Array, nodes: Array
+) -> dict[str, Array]:
+    """The cells' arrays, in which a cell is hidden if one of its points is."""
+    if "vtkGhostType" not in on_points:
+        return on_cells
+    is_hidden = on_points["vtkGhostType"].astype(np.int64)[nodes] & _HIDDEN_POINT > 0
+    counts = np.diff(np.append(0, np.cumsum(is_hidden))[offsets])
+    flags = np.asarray(on_cells.get("vtkGhostType", 0)).astype(np.int64)
+    return on_cells | {"vtkGhostType": flags | HIDDEN_CELL * (counts > 0)}
 
 
 def _remarks(output: str) -> list[str]:
@@ -114,7 +151,7 @@ def _remarks(output: str) -> list[str]:
         )
         if message.startswith("ERROR") or re.search("Error reading|Cannot read", message):
             raise InputError(f"it is truncated or damaged. VTK says: {text}")
-        remarks.append(text)
+        remarks.append(f"VTK says: {text}")
     return remarks
 
 
@@ -122,9 +159,8 @@ def _blocks(
     types: Array, offsets: Array, nodes: Array, arrays: dict[str, Array], fields: dict[str, Array]
 ) -> list[Block]:
     counts, blocks = np.diff(offsets), []
-    is_own = arrays.get("vtkGhostType", np.zeros(len(types), int)) & 1 == 0  # not a copy from another piece
     for number, count in np.unique(np.column_stack([types, counts]), axis=0).tolist():
-        rows = np.flatnonzero((types == number) & (counts == count) & is_own)
+        rows = np.flatnonzero((types == number) & (counts == count))
         cells = nodes[offsets[rows, None] + np.arange(count)].astype(np.int64)
         kind = next((kind for kind, numbers in _KINDS.items() if number in numbers), None)
         if number in (_POLYLINE, _STRIP):
