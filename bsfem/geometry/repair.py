@@ -6,10 +6,12 @@ import numpy as np
 
 from bsfem.arrays import Array
 from bsfem.errors import InputError, log
+from bsfem.geometry import curved, jacobians
 from bsfem.geometry.boxes import overlapping
-from bsfem.geometry.simplex import Mesh, barycentric, node_order, unique_rows
+from bsfem.geometry.simplex import Mesh, barycentric, lattice, node_order, unique_rows
 
 FLAT = 1e-9  # quality below which a cell has no measure
+MOST_PLACES = 3  # that one message lists; more would not fit its line
 _FUSE = "Fuse them before meshing: in Gmsh, with BooleanFragments or Coherence."
 
 
@@ -64,8 +66,11 @@ def unique_cells(mesh: Mesh) -> Array:
 
 
 def mend_cells(mesh: Mesh) -> Mesh:
-    """A volume mesh whose cells are distinct, positive and joined facet to facet."""
+    """Return a volume mesh whose cells are distinct, positive throughout and joined facet to facet."""
     mesh = _without_flat_cells(welded(mesh))
+    if mesh.degree > 1:
+        _refuse_folds(mesh)
+        _refuse_gaps(mesh)
     mesh, count = oriented(mesh)
     note(count, "turned {} inverted cells")
     nodes, distinct, counts = mesh.facets()
@@ -74,6 +79,31 @@ def mend_cells(mesh: Mesh) -> Mesh:
         raise InputError(f"its cells overlap: more than two share a facet near {where}. {_FUSE}")
     _refuse_overlaps(mesh)
     return mesh
+
+
+def _refuse_folds(mesh: Mesh) -> None:
+    """To unfold a cell would move nodes that may lie on a membrane, so that is left to the mesher."""
+    if (folded := np.flatnonzero(jacobians.changes_sign(mesh))).size:
+        where = ", ".join(place(mesh.points[corners]) for corners in mesh.corners[folded[:MOST_PLACES]])
+        raise InputError(
+            f"{len(folded):,} of its {len(mesh.cells):,} curved cells are folded: the Jacobian determinant "
+            f"changes sign inside them, as near {where}. Mesh it with smaller cells, with straight ones, or "
+            "with Gmsh's Mesh.HighOrderOptimize = 2. If most are folded, the file may list their nodes in "
+            "another order than its format does."
+        )
+
+
+def _refuse_gaps(mesh: Mesh) -> None:
+    """Cells that share the corners of an edge or a face must share the nodes on it too."""
+    keys = np.sort(mesh.corners[:, lattice(mesh.dimension, mesh.degree)], axis=2)
+    first, distinct, _ = unique_rows(keys.reshape(-1, mesh.degree))
+    nodes = mesh.cells.ravel()
+    if (differs := nodes != nodes[first][distinct]).any():
+        count = np.isin(distinct, distinct[differs]).reshape(mesh.cells.shape).any(axis=1).sum()
+        raise InputError(
+            f"{count:,} of its curved cells share an edge's or a face's corners but not the nodes on it, as "
+            f"near {place(mesh.points[nodes[differs.argmax()]])}. Mesh it again."
+        )
 
 
 def _refuse_overlaps(mesh: Mesh) -> None:
@@ -87,11 +117,16 @@ def _refuse_overlaps(mesh: Mesh) -> None:
         )
     rows = np.flatnonzero(counts[distinct] == 1)
     middles, cells = mesh.points[nodes[rows, :d]].mean(axis=1), mesh.points[mesh.corners]
+    # The probes take cells as straight. Those whose corners are flat or inside out cover their neighbours.
+    is_plain = ~_has_inverted_corners(mesh) & (mesh.quality() >= FLAT)
+    is_plain = ~np.isin(mesh.corners, mesh.corners[~is_plain]).any(axis=1)
     inward = cells[rows // (d + 1)].mean(axis=1) - middles
     for depth, fault in ((0.5, "overlap"), (-1e-3, "touch without sharing their nodes")):
         probes = middles + depth * inward
         for i, j in overlapping(probes[:, None], cells):
-            i, j = (pair[rows[i] // (d + 1) != j] for pair in (i, j))
+            owners = rows[i] // (d + 1)
+            is_other = (owners != j) & is_plain[owners] & is_plain[j]
+            i, j = (pair[is_other] for pair in (i, j))
             edges, offsets = cells[j, 1:, :d] - cells[j, :1, :d], (probes[i] - cells[j, 0])[:, :d, None]
             shares = np.linalg.solve(edges.swapaxes(1, 2), offsets)[..., 0]
             if (inside := (shares.min(axis=1) > -1e-9) & (shares.sum(axis=1) < 1 + 1e-9)).any():
@@ -99,10 +134,15 @@ def _refuse_overlaps(mesh: Mesh) -> None:
 
 
 def oriented(mesh: Mesh) -> tuple[Mesh, int]:
-    """The mesh with every cell positive, and how many were turned."""
-    edges = mesh.points[mesh.corners[:, 1:]] - mesh.points[mesh.corners[:, :1]]
-    inverted = np.linalg.det(edges[..., mesh.axes]) < 0
+    """Return the mesh with every cell positive, and how many were turned."""
+    # A thin curved cell can be sound although its corners are inside out.
+    inverted = jacobians.is_inverted(mesh) if mesh.degree > 1 else _has_inverted_corners(mesh)
     return turned(mesh, inverted), int(inverted.sum())
+
+
+def _has_inverted_corners(mesh: Mesh) -> Array:
+    edges = mesh.points[mesh.corners[:, 1:]] - mesh.points[mesh.corners[:, :1]]
+    return np.linalg.det(edges[..., mesh.axes]) < 0
 
 
 def turned(mesh: Mesh, chosen: Array) -> Mesh:
@@ -115,6 +155,9 @@ def turned(mesh: Mesh, chosen: Array) -> Mesh:
 def _without_flat_cells(mesh: Mesh) -> Mesh:
     """Drop the cells of no measure. One that joins its neighbours would leave a crack, so they are split."""
     flat = mesh.quality() < FLAT
+    if mesh.degree > 1 and flat.any():  # A curved cell can have a measure that its corners lack.
+        suspects = replace(mesh, cells=mesh.cells[flat])
+        flat[flat] = curved.measures(suspects) < FLAT * suspects.edge_lengths().max(axis=1) ** mesh.dimension
     if flat.all():
         raise InputError("all of its cells are flat.")
     note(flat.sum(), "dropped {} degenerate cells")
