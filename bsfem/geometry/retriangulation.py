@@ -1,0 +1,223 @@
+"""Replacing the thin triangles of a closed surface, by edge flips, collapses and splits.
+
+The other triangles stay, and so do the borders between labels. MMG would fit a smooth surface through the
+vertices, which changes the area of a coarse segmentation by several percent.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from bsfem.arrays import Array
+from bsfem.geometry import closed
+from bsfem.geometry.simplex import Mesh
+from bsfem.geometry.untangling import faults_of
+
+THIN = 0.3  # the quality under which a triangle is replaced: a needle of about 10 degrees
+# The surface moves by at most these shares of its volume over its area, and of the local triangles' size.
+DEPTH = 0.1
+LOCAL_DEPTH = 0.15
+TILT = math.cos(math.radians(35))  # no triangle turns further, so creases stay
+FOLD = math.cos(math.radians(150))  # no wedge of under 30 degrees is made, or made sharper
+DRIFT = 0.002  # the share of the area, and of the volume, that all changes together may add or take
+GROWTH = 3  # times as many triangles, at most, since runs pay for them
+SPARE_TRIANGLES = 500  # beyond that, which cost a run nothing and which a box with one thin face needs
+MOST_SWEEPS = 12  # each may halve an edge, so these follow a fan that is thousands of edges long
+MOST_TRIES = 4  # each with more vertices held, where the last try made the surface cross itself
+
+type Triangle = tuple[int, int, int]
+type Edge = tuple[int, int]
+
+
+def retriangulated(surface: Mesh, labels: Array, chosen: Array) -> tuple[Mesh, Array]:
+    """Replace the thin triangles at the chosen points, and return the surface and its triangles' labels.
+
+    The surface itself is returned if none can be replaced, or if it would cross itself.
+    """
+    held = np.empty((0, 3))
+    for _ in range(MOST_TRIES):
+        triangles = _Triangles(closed.outward(surface), labels, chosen, held)
+        if not triangles.sweep():
+            break
+        for _ in range(MOST_SWEEPS):
+            if not triangles.sweep():
+                break
+        result = Mesh(np.array(triangles.points), np.array(list(triangles.labels)), 2).compact()[0]
+        faults = faults_of(result)
+        if not faults.any():
+            return result, np.array(list(triangles.labels.values()))
+        held = np.vstack([held, result.points[result.cells[faults]].reshape(-1, 3)])
+    return surface, labels
+
+
+class _Triangles:
+    """An oriented surface that can be changed locally. It keeps its shape near the `held` places."""
+
+    def __init__(self, surface: Mesh, labels: Array, chosen: Array, held: Array) -> None:
+        self.points: list[Sequence[float]] = surface.points.tolist()
+        self.labels: dict[Triangle, int] = {}
+        self.owners: dict[Edge, Triangle] = {}
+        self.around: list[set[Triangle]] = [set() for _ in self.points]
+        self.chosen = set(np.flatnonzero(chosen).tolist())
+        self.held = held
+        self.stuck: set[Triangle] = set()  # those that were tried, and near which nothing has changed since
+        self.totals = np.array([surface.measures().sum(), closed.enclosed(surface)])
+        self.drift = np.zeros(2)
+        # A sharp corner stays sharp however often it is split, so edges of the usual size are not.
+        self.shortest_split = 2 * np.median(surface.edge_lengths().min(axis=1))
+        self.most = GROWTH * len(surface.cells) + SPARE_TRIANGLES
+        self._replace([], dict(zip(map(tuple, surface.cells.tolist()), labels.tolist(), strict=True)))
+
+    def sweep(self) -> bool:
+        """Visit the thin triangles, the worst first. Tell whether any changed."""
+        is_changed = False
+        near = set().union(*(self.around[vertex] for vertex in self.chosen)) - self.stuck
+        for quality, triangle in sorted((self._quality(triangle), triangle) for triangle in near):
+            if quality < THIN and triangle in self.labels:
+                (a, b), _, longest = sorted(_edges(triangle), key=self._length)
+                is_replaced = (
+                    any(map(self._flip, _edges(triangle)))
+                    or self._collapse(a, b)
+                    or self._collapse(b, a)
+                    or self._split(longest)
+                )
+                is_changed |= is_replaced
+                if is_replaced:
+                    self.stuck.difference_update(*(self.around[vertex] for vertex in triangle))
+                else:
+                    self.stuck.add(triangle)
+        return is_changed
+
+    def _flip(self, edge: Edge) -> bool:
+        """Take the other diagonal of the two triangles on an edge, if that is better."""
+        a, b = edge
+        old = [self.owners[a, b], self.owners[b, a]]
+        c, d = (sum(triangle) - a - b for triangle in old)
+        label = self.labels[old[0]]
+        if c == d or (c, d) in self.owners or label != self.labels[old[1]]:
+            return False
+        new = [(a, d, c), (b, c, d)]
+        if not self._is_better(old, new):
+            return False
+        pa, pb, pc, pd = (np.array(self.points[vertex]) for vertex in (a, b, c, d))
+        across = np.cross(pb - pa, pd - pc)
+        depth = abs(across @ (pc - pa)) / (np.linalg.norm(across) or math.nan)
+        return self._reshape(old, dict.fromkeys(new, label), depth)
+
+    def _collapse(self, a: int, b: int) -> bool:
+        """Move the vertex a onto b, if that is better."""
+        old = sorted(self.around[a])
+        shared = set().union(*old) & set().union(*self.around[b])
+        # With a further neighbour in common the surface would branch; and a tetrahedron would close up.
+        if len(shared) != 4 or len(old) + len(self.around[b]) <= 6:
+            return False
+        if len({self.labels[triangle] for triangle in old}) > 1:
+            return False
+        new = [(b, *_after(triangle, a)) for triangle in old if b not in triangle]
+        if not self._is_better(old, new):
+            return False
+        depth = np.abs(self._normals(new) @ np.subtract(self.points[a], self.points[b])).max()
+        return self._reshape(old, dict.fromkeys(new, self.labels[old[0]]), depth)
+
+    def _split(self, edge: Edge) -> bool:
+        """Halve the edge at the end of a path of ever longer ones, which makes no triangle much thinner."""
+        if self._length(edge) < self.shortest_split or len(self.labels) >= self.most:
+            return False
+        while self._length(longer := max(_edges(self.owners[edge[::-1]]), key=self._length)) > self._length(
+            edge
+        ):
+            edge = longer
+        middle = len(self.points)
+        self.points.append(np.mean([self.points[end] for end in edge], axis=0).tolist())
+        self.around.append(set())
+        if self.chosen.issuperset(edge):
+            self.chosen.add(middle)
+        rim = []
+        for a, b in (edge, edge[::-1]):
+            old = self.owners[a, b]
+            c = sum(old) - a - b
+            self._replace([old], dict.fromkeys([(a, middle, c), (middle, b, c)], self.labels[old]))
+            rim += [(c, a), (b, c)]
+        while rim:  # Lawson's flips, outward from the new vertex.
+            a, b = rim.pop()
+            far = sum(self.owners[b, a]) - a - b
+            if self._flip((a, b)):
+                rim += [(a, far), (far, b)]
+        return True
+
+    def _is_better(self, old: list[Triangle], new: list[Triangle]) -> bool:
+        # The margin keeps rounding from flipping the diagonal of a rectangle to and fro.
+        return min(map(self._quality, new)) > 1.01 * min(map(self._quality, old))
+
+    def _reshape(self, old: list[Triangle], new: dict[Triangle, int], depth: float) -> bool:
+        """Make a change that moves the surface by `depth`, unless it passes a bound."""
+        before, after = (np.array([[self.points[v] for v in own] for own in part]) for part in (old, new))
+        spans = [np.cross(own[:, 1] - own[:, 0], own[:, 2] - own[:, 0]) / 2 for own in (before, after)]
+        areas = [np.linalg.norm(span, axis=1) for span in spans]
+        reach = min(DEPTH * self.totals[1] / self.totals[0], LOCAL_DEPTH * math.sqrt(areas[0].mean()))
+        if (
+            ((self.held >= before.min(axis=(0, 1))) & (self.held <= before.max(axis=(0, 1))))
+            .all(axis=1)
+            .any()
+        ):
+            reach *= 1e-9  # Only a change within a plane is left.
+        # Each new triangle must face as an old one did, and they must not overlap.
+        cosines = (self._normals(new) @ self._normals(old).T).max(axis=1)
+        if not (depth <= reach and cosines.min() > TILT and (spans[1] @ spans[0].sum(axis=0) > 0).all()):
+            return False
+        volumes = [np.linalg.det(own - before[0, 0]).sum() / 6 for own in (before, after)]
+        drift = (
+            self.drift + np.array([areas[1].sum() - areas[0].sum(), volumes[1] - volumes[0]]) / self.totals
+        )
+        if np.abs(drift).max() > DRIFT:
+            return False
+        labels = {triangle: self.labels[triangle] for triangle in old}
+        sharpest = min(self._sharpest(old), FOLD)
+        self._replace(old, new)
+        if self._sharpest(new) < sharpest - 1e-9:  # Sharper by more than rounding, it would force a sliver.
+            self._replace(list(new), labels)
+            return False
+        self.drift = drift
+        return True
+
+    def _sharpest(self, triangles: Iterable[Triangle]) -> float:
+        """The least cosine between the normals of one of some triangles and of a neighbour."""
+        pairs = [(triangle, self.owners[b, a]) for triangle in triangles for a, b in _edges(triangle)]
+        return float(np.vecdot(*map(self._normals, zip(*pairs, strict=True))).min())
+
+    def _replace(self, old: list[Triangle], new: dict[Triangle, int]) -> None:
+        for triangle in old:
+            del self.labels[triangle]
+            for edge in _edges(triangle):
+                del self.owners[edge]
+                self.around[edge[0]].remove(triangle)
+        self.labels |= new
+        for triangle in new:
+            for edge in _edges(triangle):
+                self.owners[edge] = triangle
+                self.around[edge[0]].add(triangle)
+
+    def _normals(self, triangles: Iterable[Triangle]) -> Array:
+        corners = np.array([[self.points[vertex] for vertex in triangle] for triangle in triangles])
+        spans = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        return spans / np.maximum(np.linalg.norm(spans, axis=1, keepdims=True), np.finfo(float).tiny)
+
+    def _length(self, edge: Edge) -> float:
+        return math.dist(self.points[edge[0]], self.points[edge[1]])
+
+    def _quality(self, triangle: Triangle) -> float:
+        """As `Mesh.quality`, by Heron's formula."""
+        a, b, c = map(self._length, _edges(triangle))
+        product = (a + b + c) * (b + c - a) * (a + c - b) * (a + b - c)
+        return math.sqrt(3 * max(product, 0.0)) / (a * a + b * b + c * c)
+
+
+def _edges(triangle: Triangle) -> list[Edge]:
+    a, b, c = triangle
+    return [(a, b), (b, c), (c, a)]
+
+
+def _after(triangle: Triangle, vertex: int) -> Edge:
+    """The edge opposite a vertex."""
+    return _edges(triangle)[(triangle.index(vertex) + 1) % 3]

@@ -1,0 +1,205 @@
+"""Filling a surface with tetrahedra of which none is a sliver, if a slight change of the surface allows it.
+
+The remedies are tried in the order of what they change: the cells alone; then the thin triangles that the
+slivers touch; then the places of those slivers' vertices, which opens a fold of the surface a little.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bsfem.arrays import Array
+from bsfem.errors import ComputationError, InputError, log
+from bsfem.geometry.cache import cached, digest
+from bsfem.geometry.cavities import optimised
+from bsfem.geometry.child import in_child
+from bsfem.geometry.filling import fill, fill_walls
+from bsfem.geometry.groups import Group, attached
+from bsfem.geometry.repair import oriented, place
+from bsfem.geometry.retriangulation import retriangulated
+from bsfem.geometry.simplex import Mesh, unique_rows
+from bsfem.geometry.untangling import faults_of
+
+SLIVER = 0.05  # the quality under which a cell is reworked; on a good surface Gmsh stays above 0.1
+GOAL = 0.1  # for the cells of a mesh that is reworked; a higher one costs time and gains little
+POOR = 0.01  # the quality under which a cell that stays is told: its flattest angle is under a degree
+BOUND = 0.005  # the share by which the volume, the area and each group's area may change
+WORTH = 1.5  # the least factor on the worst quality for which the surface is changed
+MOST_ROUNDS = 3  # of new triangles and a new filling; later ones gain next to nothing
+MOST_TRIES = 4  # at moving vertices, each with less freedom than the last
+# A vertex moves by at most these shares of its edges' mean length, and of the volume over the area.
+REACH = 0.2
+DEPTH = 0.25
+
+
+@dataclass(frozen=True)
+class _Filling:
+    """Tetrahedra, their boundary, and a label for each of its triangles."""
+
+    volume: Mesh
+    wall: Mesh
+    labels: Array
+
+    @property
+    def worst(self) -> float:
+        return float(self.volume.quality().min())
+
+    def changes(self, first: "_Filling") -> Array:
+        """The shares by which the volume, the area and each label's area differ from those of another."""
+        areas = [np.bincount(own.labels, own.wall.measures()) for own in (self, first)]
+        volumes = [own.volume.measures().sum() for own in (self, first)]
+        return (
+            np.array([volumes[0] / volumes[1], areas[0].sum() / areas[1].sum(), *(areas[0] / areas[1])]) - 1
+        )
+
+
+def fill_without_slivers(
+    surface: Mesh, groups: Sequence[Group], size: float | None
+) -> tuple[Mesh, list[Group]]:
+    """Fill a mended surface, and attach its groups. Tell any change of the surface, and slivers that stay."""
+    volume = fill(surface, size)
+    if volume.quality().min() >= SLIVER:
+        return volume, attached(groups, surface, volume)
+    marks = _marks(surface, groups)
+    rows, labels, _ = unique_rows(marks)
+    first = _Filling(volume, surface, labels)
+    best = first
+    with suppress(ComputationError):  # If Gmsh crashes on a new surface, the first filling is still valid.
+        best = _cached(first, size)
+    _report(first, best)
+    own = marks[rows][best.labels].T[1:]
+    groups = [replace(group, members=best.wall.cells[mark]) for group, mark in zip(groups, own, strict=True)]
+    return best.volume, attached(groups, best.wall, best.volume)
+
+
+def _marks(surface: Mesh, groups: Sequence[Group]) -> Array:
+    """By triangle, whether it is in the whole surface and in each group."""
+    parts = [surface.cells, *(group.members for group in groups)]
+    distinct = unique_rows(np.sort(np.vstack(parts), axis=1))[1]
+    own = np.split(distinct, np.cumsum(list(map(len, parts)))[:-1])
+    return np.transpose([np.isin(own[0], part) for part in own])
+
+
+def _cached(first: _Filling, size: float | None) -> _Filling:
+    doing = f"removing {np.count_nonzero(first.volume.quality() < SLIVER):,} slivers"
+    recipe = digest(*_arrays(first)), size
+    points, cells, wall_points, triangles, labels = cached(
+        "unslivered", recipe, lambda: in_child(_rework, first, size, doing=doing)
+    )
+    return _Filling(Mesh(points, cells, 3), Mesh(wall_points, triangles, 2), labels)
+
+
+def _arrays(filling: _Filling) -> list[Array]:
+    return [
+        filling.volume.points,
+        filling.volume.cells,
+        filling.wall.points,
+        filling.wall.cells,
+        filling.labels,
+    ]
+
+
+def _rework(first: _Filling, size: float | None) -> list[Array]:
+    """Call it in a child process."""
+    best = replace(first, volume=optimised(first.volume, SLIVER))
+    least = min(WORTH * best.worst, SLIVER)
+    for filling in _remedies(best, first, size):
+        if filling.worst >= least:
+            best = filling
+            least = filling.worst
+        if best.worst >= SLIVER:
+            break
+    return _arrays(replace(best, volume=optimised(best.volume, GOAL)))
+
+
+def _remedies(start: _Filling, first: _Filling, size: float | None) -> Iterator[_Filling]:
+    """Fillings within the bounds, with ever more change to the surface."""
+    yield start
+    latest = start
+    for _ in range(MOST_ROUNDS):
+        refilled = _refilled(latest, size)
+        if refilled is None or np.abs(refilled.changes(first)).max() > BOUND:
+            break
+        latest = refilled
+        yield latest
+        yield _relaxed(latest, first)
+    if latest is start:
+        yield _relaxed(start, first)
+
+
+def _refilled(filling: _Filling, size: float | None) -> _Filling | None:
+    """With the thin triangles at its slivers replaced, if any can be."""
+    is_near = np.isin(_wall_nodes(filling), filling.volume.cells[filling.volume.quality() < SLIVER])
+    wall, labels = retriangulated(filling.wall, filling.labels, is_near)
+    if wall is filling.wall:
+        return None
+    # Gmsh's tolerances are absolute, so it meshes a copy of unit size.
+    centre = wall.points.mean(axis=0)
+    unit = np.ptp(wall.points, axis=0).max()
+    copy = replace(wall, points=(wall.points - centre) / unit)
+    try:
+        points, cells, _ = fill_walls([copy], size and size / unit, not size)
+    except InputError:
+        return None
+    volume = oriented(Mesh(centre + unit * points, cells, 3))[0]
+    return _Filling(optimised(volume, SLIVER), wall, labels)
+
+
+def _relaxed(filling: _Filling, first: _Filling) -> _Filling:
+    """With the vertices of its slivers moved a little. Those on the border of a label stay."""
+    wall = filling.wall
+    nodes = _wall_nodes(filling)
+    corners = wall.cells.ravel()
+    lengths = np.bincount(corners, wall.edge_lengths().ravel()) / np.bincount(corners)
+    reach = np.zeros(len(filling.volume.points))
+    reach[nodes] = np.minimum(
+        REACH * lengths, DEPTH * filling.volume.measures().sum() / wall.measures().sum()
+    )
+    pairs = np.unique(np.column_stack([corners, np.repeat(filling.labels, 3)]), axis=0)
+    reach[nodes[np.bincount(pairs[:, 0]) > 1]] = 0
+    places = np.searchsorted(filling.volume.boundary[1], nodes)
+    for _ in range(MOST_TRIES):
+        volume = optimised(filling.volume, SLIVER, reach)
+        moved = _Filling(volume, replace(wall, points=volume.boundary[0].points[places]), filling.labels)
+        if (faults := faults_of(moved.wall)).any():
+            reach[nodes[wall.cells[faults]]] = 0
+        elif np.abs(moved.changes(first)).max() > BOUND:
+            reach /= 2
+        else:
+            return moved
+    return filling
+
+
+def _wall_nodes(filling: _Filling) -> Array:
+    """The index in the volume of each point of the wall."""
+    from scipy.spatial import KDTree
+
+    boundary, nodes = filling.volume.boundary
+    return nodes[KDTree(boundary.points).query(filling.wall.points)[1]]
+
+
+def _report(first: _Filling, best: _Filling) -> None:
+    if digest(best.wall.points, best.wall.cells) != digest(first.wall.points, first.wall.cells):
+        volume, area = best.changes(first)[:2]
+        log.warning(
+            f"mesh mended: the surface was changed where it left slivers, from {len(first.wall.cells):,} "
+            f"triangles to {len(best.wall.cells):,}. That raised the least quality of a cell from "
+            f"{first.worst:.2g} to {best.worst:.2g}, and changed the area by {area:+.2%} and the volume by "
+            f"{volume:+.2%}."
+        )
+    quality = best.volume.quality()
+    if quality.min() >= POOR:
+        return
+    cell = best.volume.cells[quality.argmin()]
+    touches = np.isin(_wall_nodes(best)[best.wall.cells], cell).sum(axis=1) >= 2
+    is_thin = best.wall.quality()[touches].min(initial=1) < 2 * SLIVER
+    cause = "its triangles are very thin" if is_thin else "it folds sharply or comes close to itself"
+    log.warning(
+        f"{np.count_nonzero(quality < POOR):,} cells keep a quality under {POOR:g}, and may slow a run or "
+        f"make it less accurate. The worst, of {quality.min():.2g}, is near "
+        f"{place(best.volume.points[cell])}. The surface cannot be filled better there, since {cause}, and "
+        f"bsfem changes its area and volume by at most {BOUND:.1%}. Remesh it by a smaller geometry.size, "
+        "or smooth it in a mesh editor."
+    )
