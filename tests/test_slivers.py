@@ -60,12 +60,12 @@ def test_the_long_triangles_of_a_rod_are_cut_and_its_groups_keep_their_areas():
     corners = surface.points[surface.cells]
     groups = [
         Group("end", None, 2, surface.cells[(corners[..., 2] == 0).all(axis=1)]),
-        Group("half", None, 2, surface.cells[(corners[..., 0] == 0).all(axis=1)][:1]),
+        Group("side", None, 2, surface.cells[(corners[..., 0] == 0).all(axis=1)]),
     ]
     mesh, groups = fill_without_slivers(surface, groups, None)
     assert mesh.quality().min() > 0.05
     assert sizes(mesh) == pytest.approx((122, 30), rel=5e-3)
-    assert [part_of(mesh, group).measures().sum() for group in groups] == pytest.approx([1, 15], rel=5e-3)
+    assert [part_of(mesh, group).measures().sum() for group in groups] == pytest.approx([1, 30], rel=5e-3)
 
 
 def test_a_thin_skirt_is_opened(caplog):

@@ -15,7 +15,6 @@ from bsfem.errors import BsfemError, InputError, excerpt, located, log
 from bsfem.geometry import curved
 from bsfem.geometry.cache import digest
 from bsfem.geometry.description import GroupName
-from bsfem.geometry.filling import fill
 from bsfem.geometry.formats import abaqus, dolfin, images, medit, msh, surfaces, tetgen, vtk, xdmf
 from bsfem.geometry.formats.blocks import Contents, simplices
 from bsfem.geometry.formats.suffixes import IMAGES, OTHERS, SURFACES, suffix_of
@@ -25,6 +24,7 @@ from bsfem.geometry.repair import mend_cells
 from bsfem.geometry.resizing import resized, wanted_size
 from bsfem.geometry.sections import revolved
 from bsfem.geometry.simplex import Mesh, unique_rows
+from bsfem.geometry.slivers import fill_without_slivers
 from bsfem.geometry.voxels import image_mesh
 
 
@@ -73,8 +73,7 @@ def read_mesh(
                     "it is a surface, but geometry.axisymmetric needs a 2D mesh of the half-section."
                 )
             surface, groups = _closed(mesh, groups, size, wishes.cap)
-            volume = fill(surface, wishes.interior_size or size)
-            return volume, attached(groups, surface, volume)
+            return fill_without_slivers(surface, groups, wishes.interior_size or size)
         if mesh.dimension == 2:
             mesh.points[:, 2] = 0.0
         if size or wishes.interior_size or wishes.cap:

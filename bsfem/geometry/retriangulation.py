@@ -14,7 +14,6 @@ from bsfem.geometry import closed
 from bsfem.geometry.simplex import Mesh
 from bsfem.geometry.untangling import faults_of
 
-THIN = 0.3  # the quality under which a triangle is replaced: a needle of about 10 degrees
 # The surface moves by at most these shares of its volume over its area, and of the local triangles' size.
 DEPTH = 0.1
 LOCAL_DEPTH = 0.15
@@ -26,22 +25,23 @@ SPARE_TRIANGLES = 500  # beyond that, which cost a run nothing and which a box w
 MOST_SWEEPS = 12  # each may halve an edge, so these follow a fan that is thousands of edges long
 MOST_TRIES = 4  # each with more vertices held, where the last try made the surface cross itself
 
+type Vector = Sequence[float]  # One at a time, plain floats are many times quicker than NumPy.
 type Triangle = tuple[int, int, int]
 type Edge = tuple[int, int]
 
 
-def retriangulated(surface: Mesh, labels: Array, chosen: Array) -> tuple[Mesh, Array]:
-    """Replace the thin triangles at the chosen points, and return the surface and its triangles' labels.
+def retriangulated(surface: Mesh, labels: Array, chosen: Array, thin: float) -> tuple[Mesh, Array]:
+    """Replace the triangles at the chosen points whose quality is under `thin`; return the labels too.
 
     The surface itself is returned if none can be replaced, or if it would cross itself.
     """
     held = np.empty((0, 3))
     for _ in range(MOST_TRIES):
         triangles = _Triangles(closed.outward(surface), labels, chosen, held)
-        if not triangles.sweep():
+        if not triangles.sweep(thin):
             break
         for _ in range(MOST_SWEEPS):
-            if not triangles.sweep():
+            if not triangles.sweep(thin):
                 break
         result = Mesh(np.array(triangles.points), np.array(list(triangles.labels)), 2).compact()[0]
         faults = faults_of(result)
@@ -55,26 +55,27 @@ class _Triangles:
     """An oriented surface that can be changed locally. It keeps its shape near the `held` places."""
 
     def __init__(self, surface: Mesh, labels: Array, chosen: Array, held: Array) -> None:
-        self.points: list[Sequence[float]] = surface.points.tolist()
+        self.points: list[Vector] = surface.points.tolist()
         self.labels: dict[Triangle, int] = {}
         self.owners: dict[Edge, Triangle] = {}
         self.around: list[set[Triangle]] = [set() for _ in self.points]
         self.chosen = set(np.flatnonzero(chosen).tolist())
         self.held = held
         self.stuck: set[Triangle] = set()  # those that were tried, and near which nothing has changed since
-        self.totals = np.array([surface.measures().sum(), closed.enclosed(surface)])
+        self.area = float(surface.measures().sum())
+        self.volume = closed.enclosed(surface)
         self.drift = np.zeros(2)
         # A sharp corner stays sharp however often it is split, so edges of the usual size are not.
         self.shortest_split = 2 * np.median(surface.edge_lengths().min(axis=1))
         self.most = GROWTH * len(surface.cells) + SPARE_TRIANGLES
         self._replace([], dict(zip(map(tuple, surface.cells.tolist()), labels.tolist(), strict=True)))
 
-    def sweep(self) -> bool:
+    def sweep(self, thin: float) -> bool:
         """Visit the thin triangles, the worst first. Tell whether any changed."""
         is_changed = False
         near = set().union(*(self.around[vertex] for vertex in self.chosen)) - self.stuck
         for quality, triangle in sorted((self._quality(triangle), triangle) for triangle in near):
-            if quality < THIN and triangle in self.labels:
+            if quality < thin and triangle in self.labels:
                 (a, b), _, longest = sorted(_edges(triangle), key=self._length)
                 is_replaced = (
                     any(map(self._flip, _edges(triangle)))
@@ -100,13 +101,16 @@ class _Triangles:
         new = [(a, d, c), (b, c, d)]
         if not self._is_better(old, new):
             return False
-        pa, pb, pc, pd = (np.array(self.points[vertex]) for vertex in (a, b, c, d))
-        across = np.cross(pb - pa, pd - pc)
-        depth = abs(across @ (pc - pa)) / (np.linalg.norm(across) or math.nan)
+        across = _cross(_from(self.points[a], self.points[b]), _from(self.points[c], self.points[d]))
+        depth = abs(math.sumprod(across, _from(self.points[a], self.points[c]))) / (
+            math.hypot(*across) or math.nan
+        )
         return self._reshape(old, dict.fromkeys(new, label), depth)
 
     def _collapse(self, a: int, b: int) -> bool:
         """Move the vertex a onto b, if that is better."""
+        if self._length((a, b)) >= self.shortest_split:  # That could undo a split, for ever.
+            return False
         old = sorted(self.around[a])
         shared = set().union(*old) & set().union(*self.around[b])
         # With a further neighbour in common the surface would branch; and a tetrahedron would close up.
@@ -117,7 +121,8 @@ class _Triangles:
         new = [(b, *_after(triangle, a)) for triangle in old if b not in triangle]
         if not self._is_better(old, new):
             return False
-        depth = np.abs(self._normals(new) @ np.subtract(self.points[a], self.points[b])).max()
+        move = _from(self.points[a], self.points[b])
+        depth = max(abs(math.sumprod(self._normal(triangle), move)) for triangle in new)
         return self._reshape(old, dict.fromkeys(new, self.labels[old[0]]), depth)
 
     def _split(self, edge: Edge) -> bool:
@@ -148,28 +153,27 @@ class _Triangles:
 
     def _is_better(self, old: list[Triangle], new: list[Triangle]) -> bool:
         # The margin keeps rounding from flipping the diagonal of a rectangle to and fro.
-        return min(map(self._quality, new)) > 1.01 * min(map(self._quality, old))
+        least = 1.01 * min(map(self._quality, old))
+        return all(self._quality(triangle) > least for triangle in new)
 
     def _reshape(self, old: list[Triangle], new: dict[Triangle, int], depth: float) -> bool:
         """Make a change that moves the surface by `depth`, unless it passes a bound."""
-        before, after = (np.array([[self.points[v] for v in own] for own in part]) for part in (old, new))
-        spans = [np.cross(own[:, 1] - own[:, 0], own[:, 2] - own[:, 0]) / 2 for own in (before, after)]
-        areas = [np.linalg.norm(span, axis=1) for span in spans]
-        reach = min(DEPTH * self.totals[1] / self.totals[0], LOCAL_DEPTH * math.sqrt(areas[0].mean()))
-        if (
-            ((self.held >= before.min(axis=(0, 1))) & (self.held <= before.max(axis=(0, 1))))
-            .all(axis=1)
-            .any()
-        ):
+        area = sum(map(self._area, old))
+        reach = min(DEPTH * self.volume / self.area, LOCAL_DEPTH * math.sqrt(area / len(old)))
+        if self._is_held(old):
             reach *= 1e-9  # Only a change within a plane is left.
-        # Each new triangle must face as an old one did, and they must not overlap.
-        cosines = (self._normals(new) @ self._normals(old).T).max(axis=1)
-        if not (depth <= reach and cosines.min() > TILT and (spans[1] @ spans[0].sum(axis=0) > 0).all()):
+        if not depth <= reach:
             return False
-        volumes = [np.linalg.det(own - before[0, 0]).sum() / 6 for own in (before, after)]
-        drift = (
-            self.drift + np.array([areas[1].sum() - areas[0].sum(), volumes[1] - volumes[0]]) / self.totals
-        )
+        # Each new triangle must face as an old one did, and they must not overlap.
+        normals = list(map(self._normal, old))
+        mean = [sum(parts) for parts in zip(*map(self._span, old), strict=True)]
+        for normal in map(self._normal, new):
+            if max(math.sumprod(normal, own) for own in normals) < TILT or math.sumprod(normal, mean) <= 0:
+                return False
+        origin = self.points[old[0][0]]
+        volume_change = self._cones(new, origin) - self._cones(old, origin)
+        area_change = sum(map(self._area, new)) - area
+        drift = self.drift + np.array([area_change / self.area, volume_change / self.volume])
         if np.abs(drift).max() > DRIFT:
             return False
         labels = {triangle: self.labels[triangle] for triangle in old}
@@ -184,7 +188,15 @@ class _Triangles:
     def _sharpest(self, triangles: Iterable[Triangle]) -> float:
         """The least cosine between the normals of one of some triangles and of a neighbour."""
         pairs = [(triangle, self.owners[b, a]) for triangle in triangles for a, b in _edges(triangle)]
-        return float(np.vecdot(*map(self._normals, zip(*pairs, strict=True))).min())
+        return min(math.sumprod(self._normal(one), self._normal(other)) for one, other in pairs)
+
+    def _is_held(self, triangles: list[Triangle]) -> bool:
+        if not len(self.held):
+            return False
+        corners = np.array([self.points[vertex] for triangle in triangles for vertex in triangle])
+        return bool(
+            ((self.held >= corners.min(axis=0)) & (self.held <= corners.max(axis=0))).all(axis=1).any()
+        )
 
     def _replace(self, old: list[Triangle], new: dict[Triangle, int]) -> None:
         for triangle in old:
@@ -198,10 +210,22 @@ class _Triangles:
                 self.owners[edge] = triangle
                 self.around[edge[0]].add(triangle)
 
-    def _normals(self, triangles: Iterable[Triangle]) -> Array:
-        corners = np.array([[self.points[vertex] for vertex in triangle] for triangle in triangles])
-        spans = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-        return spans / np.maximum(np.linalg.norm(spans, axis=1, keepdims=True), np.finfo(float).tiny)
+    def _span(self, triangle: Triangle) -> Vector:
+        """Its normal, with a length of twice its area."""
+        a, b, c = map(self.points.__getitem__, triangle)
+        return _cross(_from(a, b), _from(a, c))
+
+    def _area(self, triangle: Triangle) -> float:
+        return math.hypot(*self._span(triangle)) / 2
+
+    def _normal(self, triangle: Triangle) -> Vector:
+        x, y, z = self._span(triangle)
+        length = math.hypot(x, y, z) or 1.0
+        return x / length, y / length, z / length
+
+    def _cones(self, triangles: Iterable[Triangle], apex: Vector) -> float:
+        """The signed volume between some triangles and a point."""
+        return sum(math.sumprod(self._span(own), _from(apex, self.points[own[0]])) for own in triangles) / 6
 
     def _length(self, edge: Edge) -> float:
         return math.dist(self.points[edge[0]], self.points[edge[1]])
@@ -221,3 +245,11 @@ def _edges(triangle: Triangle) -> list[Edge]:
 def _after(triangle: Triangle, vertex: int) -> Edge:
     """The edge opposite a vertex."""
     return _edges(triangle)[(triangle.index(vertex) + 1) % 3]
+
+
+def _from(start: Vector, end: Vector) -> Vector:
+    return end[0] - start[0], end[1] - start[1], end[2] - start[2]
+
+
+def _cross(u: Vector, v: Vector) -> Vector:
+    return u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]

@@ -27,7 +27,8 @@ GOAL = 0.1  # for the cells of a mesh that is reworked; a higher one costs time 
 POOR = 0.01  # the quality under which a cell that stays is told: its flattest angle is under a degree
 BOUND = 0.005  # the share by which the volume, the area and each group's area may change
 WORTH = 1.5  # the least factor on the worst quality for which the surface is changed
-MOST_ROUNDS = 3  # of new triangles and a new filling; later ones gain next to nothing
+# The quality under which triangles are replaced, in each round: needles of about 10, 17 and 25 degrees.
+THIN = 0.3, 0.5, 0.7
 MOST_TRIES = 4  # at moving vertices, each with less freedom than the last
 # A vertex moves by at most these shares of its edges' mean length, and of the volume over the area.
 REACH = 0.2
@@ -118,10 +119,10 @@ def _remedies(start: _Filling, first: _Filling, size: float | None) -> Iterator[
     """Fillings within the bounds, with ever more change to the surface."""
     yield start
     latest = start
-    for _ in range(MOST_ROUNDS):
-        refilled = _refilled(latest, size)
+    for thin in THIN:
+        refilled = _refilled(latest, size, thin)
         if refilled is None or np.abs(refilled.changes(first)).max() > BOUND:
-            break
+            continue
         latest = refilled
         yield latest
         yield _relaxed(latest, first)
@@ -129,10 +130,10 @@ def _remedies(start: _Filling, first: _Filling, size: float | None) -> Iterator[
         yield _relaxed(start, first)
 
 
-def _refilled(filling: _Filling, size: float | None) -> _Filling | None:
+def _refilled(filling: _Filling, size: float | None, thin: float) -> _Filling | None:
     """With the thin triangles at its slivers replaced, if any can be."""
     is_near = np.isin(_wall_nodes(filling), filling.volume.cells[filling.volume.quality() < SLIVER])
-    wall, labels = retriangulated(filling.wall, filling.labels, is_near)
+    wall, labels = retriangulated(filling.wall, filling.labels, is_near, thin)
     if wall is filling.wall:
         return None
     # Gmsh's tolerances are absolute, so it meshes a copy of unit size.
@@ -195,7 +196,11 @@ def _report(first: _Filling, best: _Filling) -> None:
     cell = best.volume.cells[quality.argmin()]
     touches = np.isin(_wall_nodes(best)[best.wall.cells], cell).sum(axis=1) >= 2
     is_thin = best.wall.quality()[touches].min(initial=1) < 2 * SLIVER
-    cause = "its triangles are very thin" if is_thin else "it folds sharply or comes close to itself"
+    cause = (
+        "its triangles, or a group's corner, are very thin"
+        if is_thin
+        else "it folds sharply or comes close to itself"
+    )
     log.warning(
         f"{np.count_nonzero(quality < POOR):,} cells keep a quality under {POOR:g}, and may slow a run or "
         f"make it less accurate. The worst, of {quality.min():.2g}, is near "
