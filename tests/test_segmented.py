@@ -16,6 +16,7 @@ from programs import call, save
 
 import bsfem
 from bsfem import InputError
+from bsfem.geometry.description import ImageOptions
 from bsfem.geometry.files import Wishes, read_mesh
 from bsfem.geometry.groups import part_of
 
@@ -170,7 +171,7 @@ def test_labels_that_touch_share_a_wall_and_can_be_chosen():
     with pytest.raises(InputError, match=r"geometry\.voxel"):
         read_mesh(Path("a.tif"))
     whole, half = (
-        read_mesh(Path("a.tif"), wishes=Wishes(voxel=spacings, labels=own))[0] for own in ((), (5,))
+        read_mesh(Path("a.tif"), wishes=Wishes(image=ImageOptions(spacings, own)))[0] for own in ((), (5,))
     )
     assert sizes(whole) == pytest.approx((4 * math.pi, 4 * math.pi), rel=0.01)
     assert sizes(half) == pytest.approx((2 * math.pi + 4, 2 * math.pi), rel=0.03)
@@ -200,7 +201,7 @@ def test_spacings_are_turned_into_the_length_of_the_case():
 def test_an_image_that_is_not_labels_is_refused(values, message):
     tifffile.imwrite("a.tif", values)
     with pytest.raises(InputError, match=message):
-        read_mesh(Path("a.tif"), wishes=Wishes(voxel=(1, 1)))
+        read_mesh(Path("a.tif"), wishes=Wishes(image=ImageOptions((1, 1))))
 
 
 def test_an_image_past_the_limit_is_refused_before_it_is_unpacked(monkeypatch):

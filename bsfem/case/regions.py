@@ -11,7 +11,7 @@ from bsfem import limits
 from bsfem.case.axisymmetry import check_axisymmetry
 from bsfem.case.values import Reader
 from bsfem.errors import InputError, excerpt, located, unknown
-from bsfem.geometry.description import Body, Compartment, Geometry, GroupName, Membrane
+from bsfem.geometry.description import Body, Compartment, Geometry, GroupName, ImageOptions, Membrane
 from bsfem.geometry.levels import borders
 from bsfem.geometry.shapes import SHAPES
 from bsfem.model.model import Model
@@ -23,7 +23,7 @@ from bsfem.model.tables import Table, table
 
 BUDGET = 200_000  # unknowns: about a gigabyte, and a second or two for each step
 SHAPE_KEYS = ("radius", "axes", "length", "sides")
-FILE_KEYS = ("cap", "voxel", "group")
+FILE_KEYS = ("cap", "voxel", "group", "background", "dataset")
 _BODY_KEYS = ("shape", "file", *SHAPE_KEYS, "scale", "size")
 KEYS = {
     "geometry": (
@@ -68,8 +68,7 @@ def read_geometry(
         degree=reader.whole("degree", 1, 3),
         axisymmetric=reader.flag("axisymmetric", False),
         cap=reader.flag("cap", False),
-        voxel=_voxel(reader),
-        labels=_groups(reader) if "group" in reader.given else (),
+        image=_image_options(reader),
         length=float(model.units.length.scale) if model.units.in_use else None,
         tolerance=tolerance,
         adapt=reader.flag("adapt", not (cell.file or reader.given.keys() & {"size", "interior_size"})),
@@ -133,6 +132,18 @@ def _lengths(reader: Reader, name: str) -> dict[str, Any]:
             f"{reader.place}.length: it is measured from tip to tip, so it must exceed twice the radius."
         )
     return lengths
+
+
+def _image_options(reader: Reader) -> ImageOptions:
+    given = reader.given
+    reader.refuse(["background"] if "group" in given else [], "beside geometry.group")
+    background = given.get("background")
+    if background is not None and type(background) not in (int, str):
+        raise InputError(f'geometry.background: expected a label or "none", but found {excerpt(background)}.')
+    dataset = given.get("dataset")
+    if not isinstance(dataset, str | None):
+        raise InputError(f"geometry.dataset: expected a name in quotes, but found {excerpt(dataset)}.")
+    return ImageOptions(_voxel(reader), _groups(reader) if "group" in given else (), background, dataset)
 
 
 def _voxel(reader: Reader) -> tuple[float, ...]:

@@ -212,6 +212,8 @@ def parser() -> argparse.ArgumentParser:
     add("--size", type=float, metavar="H", help="remesh a surface or mesh an image to this size")
     add("--cap", action="store_true", help="close the openings of a surface, as the group 'cap'")
     add("--voxel", type=float, nargs="+", default=(), metavar="D", help="an image's spacings in x, y and z")
+    add("--background", metavar="LABEL", help="the label of an image that is not meshed, or 'none'")
+    add("--dataset", metavar="NAME", help="the array of an HDF5 or VTK image that holds the labels")
 
     command("cases", "list the built-in cases", "--json")
     add = command("new", "write a commented case file to edit", "my-model.toml --from cdc42")

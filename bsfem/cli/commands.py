@@ -138,7 +138,8 @@ def plot(arguments: Namespace) -> Reply:
 
 def mesh(arguments: Namespace) -> Reply:
     from bsfem.geometry.anatomy import marked
-    from bsfem.geometry.files import Wishes, read_mesh
+    from bsfem.geometry.description import ImageOptions
+    from bsfem.geometry.files import Wishes, names_an_image, read_label_image, read_mesh
     from bsfem.geometry.formats.suffixes import names_a_mesh
     from bsfem.geometry.recipes import run_recipe
     from bsfem.simulation.resolution import resolve
@@ -151,30 +152,36 @@ def mesh(arguments: Namespace) -> Reply:
         raise InputError(f"--out must name a .vtu file other than the source, but is {excerpt(out)}.")
     if not 0 < arguments.scale < float("inf") or (arguments.scale != 1 if is_case else arguments.set):
         raise InputError("--scale takes a positive number and is for files and scripts; --set is for cases.")
-    for_files = arguments.size is not None or arguments.cap or arguments.voxel
+    image = ImageOptions(tuple(arguments.voxel), (), arguments.background, arguments.dataset)
+    for_files = arguments.size is not None or arguments.cap or image != ImageOptions()
     if for_files and (
         is_case or source.suffix.lower() == ".geo" or not 0 < (arguments.size or 1) < float("inf")
     ):
         raise InputError(
-            "--size, --cap and --voxel are for surfaces and images, and a size must be positive."
+            "--size, --cap, --voxel, --background and --dataset are for surfaces and images, "
+            "and a size must be positive."
         )
     if source.suffix.lower() == ".geo":
         out = out or f"results/{source.stem}.vtu"
     if out:
         check_replaceable(Path(out))
     groups: list[Any] = []
+    reading: dict[str, Any] = {}
     if is_case:
         anatomy = resolve(bsfem.load(arguments.source, _changes(arguments)))[1]
     elif source.suffix.lower() == ".geo":
         built, groups = run_recipe(source)
         anatomy = marked(replace(built, points=arguments.scale * built.points))
     else:
-        wishes = Wishes(cap=arguments.cap, voxel=tuple(arguments.voxel))
-        built, groups = read_mesh(source, arguments.scale, arguments.size, wishes)
+        wishes = Wishes(cap=arguments.cap, image=image)
+        if names_an_image(source):
+            built, groups, reading = read_label_image(source, arguments.scale, arguments.size, wishes)
+        else:
+            built, groups = read_mesh(source, arguments.scale, arguments.size, wishes)
         anatomy = marked(built)
     if out:
         save_mesh(Path(out), anatomy.mesh, groups or anatomy.named_groups())
-    data = describe_mesh(anatomy, groups) | ({"file": out} if out else {})
+    data = describe_mesh(anatomy, groups) | reading | ({"file": out} if out else {})
     return Reply(data, reports.mesh(data))
 
 

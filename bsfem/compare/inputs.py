@@ -22,16 +22,16 @@ class InputDigests:
         """Digest a case's text, the contents of its meshes and images, and the state that it starts from."""
         digest = hashlib.sha256(case.to_toml().encode())
         for file in case.geometry.files:
-            digest.update(self._of_geometry(file))
+            digest.update(self._of_geometry(file, case.geometry.image.dataset))
         if case.start:
             digest.update(self._of_start(case.start))
         return digest.hexdigest()[:DIGITS]
 
 
-def _geometry_digest(file: Path) -> bytes:
+def _geometry_digest(file: Path, dataset: str | None) -> bytes:
     from bsfem.geometry.files import contents_digest
 
-    return contents_digest(file).encode()
+    return contents_digest(file, dataset).encode()
 
 
 def _start_digest(start: Path) -> bytes:

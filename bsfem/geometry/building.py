@@ -61,8 +61,7 @@ def _from_file(geometry: Geometry) -> tuple[Mesh, Array | None, list[Group]]:
     wishes = Wishes(
         geometry.interior_size,
         geometry.cap,
-        geometry.voxel,
-        geometry.labels,
+        geometry.image,
         geometry.length,
         geometry.axisymmetric,
     )

@@ -28,7 +28,7 @@ def _meshers() -> tuple[str | None, ...]:
 
 @cache
 def _other_meshers() -> tuple[str, str | None]:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
     ours = hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()
     with suppress(metadata.PackageNotFoundError):
         return ours, metadata.version("mmgpy")

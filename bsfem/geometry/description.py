@@ -11,6 +11,18 @@ from bsfem.model.species import BULK, SURFACE
 
 type GroupName = str | int
 
+NO_BACKGROUND = "none"
+
+
+@dataclass(frozen=True)
+class ImageOptions:
+    """The keys of a case that say how to read a label image."""
+
+    voxel: tuple[float, ...] = ()
+    labels: tuple[GroupName, ...] = ()  # those that make up the cell
+    background: GroupName | None = None
+    dataset: str | None = None
+
 
 @dataclass(frozen=True)
 class Body:
@@ -53,8 +65,7 @@ class Geometry(Body):
     degree: int | None
     axisymmetric: bool  # whether the mesh is a half-section, which is revolved round z
     cap: bool  # whether the openings of a surface are closed
-    voxel: tuple[float, ...]  # this and the next are for a label image
-    labels: tuple[GroupName, ...]
+    image: ImageOptions
     length: float | None  # the case's unit in metres, if it has one
     tolerance: float = field(compare=False)
     adapt: bool = field(compare=False)  # whether a run may refine the mesh to meet the tolerance

@@ -4,8 +4,9 @@ import io
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,18 +15,20 @@ from bsfem.arrays import Array
 from bsfem.errors import BsfemError, InputError, excerpt, located, log
 from bsfem.geometry import curved
 from bsfem.geometry.cache import digest
-from bsfem.geometry.description import GroupName
-from bsfem.geometry.formats import abaqus, dolfin, images, medit, msh, surfaces, tetgen, vtk, xdmf
+from bsfem.geometry.description import ImageOptions
+from bsfem.geometry.formats import abaqus, dolfin, medit, msh, surfaces, tetgen, vtk, xdmf
 from bsfem.geometry.formats.blocks import Contents, simplices
-from bsfem.geometry.formats.suffixes import IMAGES, OTHERS, SURFACES, suffix_of
+from bsfem.geometry.formats.suffixes import IMAGES, OTHER_IMAGES, OTHERS, SURFACES, suffix_of
 from bsfem.geometry.groups import Group, attached
+from bsfem.geometry.images.labels import as_labels, sorted_labels
+from bsfem.geometry.images.meshing import image_mesh
+from bsfem.geometry.images.reading import is_image, read_image, voxel_size
 from bsfem.geometry.mending import mend_surface
 from bsfem.geometry.repair import mend_cells
 from bsfem.geometry.resizing import resized, wanted_size
 from bsfem.geometry.sections import revolved
 from bsfem.geometry.simplex import Mesh, unique_rows
 from bsfem.geometry.slivers import fill_without_slivers
-from bsfem.geometry.voxels import image_mesh
 
 
 @dataclass(frozen=True)
@@ -34,8 +37,7 @@ class Wishes:
 
     interior_size: float | None = None
     cap: bool = False
-    voxel: tuple[float, ...] = ()
-    labels: tuple[GroupName, ...] = ()
+    image: ImageOptions = field(default_factory=ImageOptions)
     length: float | None = None  # the case's unit in metres, if it has one
     axisymmetric: bool = False
 
@@ -60,10 +62,10 @@ def read_mesh(
 ) -> tuple[Mesh, list[Group]]:
     """A mended volume mesh and its groups. A closed surface is filled, and a label image is meshed."""
     wishes = wishes or Wishes()
+    if names_an_image(path):
+        mesh, groups, _ = read_label_image(path, scale, size, wishes)
+        return mesh, groups
     with located(path):
-        if suffix_of(path) in IMAGES:
-            mesh, groups = _from_image(path, scale, size, wishes)
-            return revolved(mesh) if wishes.axisymmetric else mesh, groups
         mesh, groups = _read(path, scale, wishes)
         if wishes.axisymmetric and not mesh.points[mesh.corners, 1].any():  # It is drawn in x and z.
             mesh = replace(mesh, points=mesh.points[:, [0, 2, 1]])
@@ -85,10 +87,36 @@ def read_mesh(
         return revolved(mended) if wishes.axisymmetric else mended, attached(groups, mesh, mended)
 
 
+def names_an_image(path: Path) -> bool:
+    """Tell whether a file is a label image rather than a mesh."""
+    with located(path), _reading(path):
+        return is_image(path)
+
+
+def read_label_image(
+    path: Path, scale: float, size: float | None, wishes: Wishes
+) -> tuple[Mesh, list[Group], dict[str, Any]]:
+    """Mesh a label image. Return the mesh, its groups, and a report of how the image was read."""
+    options = wishes.image
+    with located(path):
+        with _reading(path):
+            image = read_image(path, options.dataset)
+        values = as_labels(image.values)
+        spacings, unit = voxel_size(image, options.voxel, scale, wishes.length)
+        labels = sorted_labels(values, options.labels, options.background)
+        background = ", ".join(map(str, labels.background[:12])) or "none"
+        voxel = " × ".join(f"{spacing:g}" for spacing in spacings) + (f" {unit}" if unit else "")
+        log.info(f"{path.name}: a voxel is {voxel}, and the background's label is {background}.")
+        mesh, groups = image_mesh(values, labels.cell, spacings, size, wishes.interior_size)
+        report = {"voxel": spacings, "length_unit": unit, "background": labels.background}
+        return revolved(mesh) if wishes.axisymmetric else mesh, groups, report
+
+
 def read_surface(path: Path, scale: float, size: float | None, wishes: Wishes) -> tuple[Mesh, list[Group]]:
     """A mended closed surface, with the corners of its groups' triangles."""
+    is_an_image = names_an_image(path)
     with located(path):
-        mesh, groups = (None, []) if suffix_of(path) in IMAGES else _read(path, scale, wishes)
+        mesh, groups = (None, []) if is_an_image else _read(path, scale, wishes)
         if mesh is None or not _is_surface(mesh):
             raise InputError(
                 "it is a volume mesh or an image, so it cannot be one wall among others. Give each wall as a "
@@ -97,13 +125,13 @@ def read_surface(path: Path, scale: float, size: float | None, wishes: Wishes) -
         return _closed(mesh, groups, size, wishes.cap)
 
 
-def contents_digest(path: Path) -> str:
+def contents_digest(path: Path, dataset: str | None = None) -> str:
     """Digest what a file says. Unlike its bytes, that covers every companion file that its reader opens."""
+    if names_an_image(path):
+        with located(path), _reading(path):
+            image = read_image(path, dataset)
+        return digest(image.values) + repr(image.spacings)
     with located(path):
-        if suffix_of(path) in IMAGES:
-            with _reading(path):
-                image = images.read_image(path)
-            return digest(image.labels) + repr((image.spacings, image.unit))
         mesh, groups = _read(path, 1.0, Wishes())
     names = [(group.name, group.number, group.dimension) for group in groups]
     return digest(mesh.points, mesh.cells, *(group.members for group in groups)) + repr(names)
@@ -148,22 +176,6 @@ def _nearest(source: Mesh, target: Mesh) -> tuple[Array, Array]:
     return KDTree(curved.centres(source)).query(curved.centres(target))
 
 
-def _from_image(path: Path, scale: float, size: float | None, wishes: Wishes) -> tuple[Mesh, list[Group]]:
-    with _reading(path):
-        image = images.read_image(path)
-    if not (spacings := wishes.voxel[: image.labels.ndim] or image.spacings):
-        raise InputError("it does not say how large a voxel is. Give its x, y, z spacings as geometry.voxel.")
-    if len(spacings) != image.labels.ndim or not 0 < max(spacings) < 100 * min(spacings):
-        raise InputError(
-            f"it needs {image.labels.ndim} positive spacings of like size, but has {list(spacings)}."
-        )
-    if wishes.length and image.unit and not wishes.voxel and scale == 1:
-        scale = image.unit / wishes.length
-    return image_mesh(
-        image, [scale * spacing for spacing in spacings], wishes.labels, size, wishes.interior_size
-    )
-
-
 def _read(path: Path, scale: float, wishes: Wishes) -> tuple[Mesh, list[Group]]:
     if (suffix := suffix_of(path)) == ".geo":
         raise InputError(
@@ -171,11 +183,14 @@ def _read(path: Path, scale: float, wishes: Wishes) -> tuple[Mesh, list[Group]]:
         )
     if suffix not in READERS:
         advice = " `meshio convert` may turn it into one." if suffix in OTHERS else ""
+        advice += " Fiji can save its labels as a TIFF." if suffix in OTHER_IMAGES else ""
         raise InputError(
             f"this is not a mesh format that bsfem reads: {', '.join([*READERS, *IMAGES])}.{advice}"
         )
-    if wishes.voxel or wishes.labels:
-        raise InputError("it is no label image, so geometry.voxel and geometry.group have no meaning.")
+    if wishes.image != ImageOptions():
+        raise InputError(
+            "it is no label image, so geometry.voxel, group, background and dataset have no meaning."
+        )
     with _reading(path):
         mesh, groups = simplices(*READERS[suffix](path))
     return replace(mesh, points=scale * mesh.points), groups

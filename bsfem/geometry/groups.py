@@ -98,6 +98,17 @@ def box_faces(mesh: Mesh) -> list[Group]:
     return faces
 
 
+def box_face_numbers(mesh: Mesh, extent: Array) -> Array:
+    """Return for each row of `Mesh.facets`: 1 to 6 if it lies in that face of a box, and otherwise 0."""
+    nodes = mesh.facets()[0]
+    flush = [
+        (np.abs(mesh.points[:, axis] - level) < 1e-7 * extent.max())[nodes].all(axis=1)
+        for axis in range(mesh.dimension)
+        for level in (0, extent[axis])
+    ]
+    return np.argmax([np.zeros(len(nodes), dtype=bool), *flush], axis=0)
+
+
 def rows_of(mesh: Mesh, group: Group) -> Array:
     """A group's cells, or one row of `Mesh.facets` for each of its facets."""
     rows = np.flatnonzero(group.members)

@@ -34,6 +34,13 @@ def components(count: int, pairs: Array) -> Array:
     return connected_components(graph, directed=False)[1]
 
 
+def pieces(mesh: Mesh) -> Array:
+    """Return a number for each cell, from 0, that is shared by the cells that nodes connect."""
+    corners = mesh.corners
+    pairs = np.column_stack([np.repeat(corners[:, 0], mesh.dimension), corners[:, 1:].ravel()])
+    return np.unique(components(len(mesh.points), pairs)[corners[:, 0]], return_inverse=True)[1]
+
+
 def welded(mesh: Mesh) -> Mesh:
     """Without unused nodes, repeated vertices, repeated cells, and cells that use a vertex twice."""
     from scipy.spatial import KDTree

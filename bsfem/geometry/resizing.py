@@ -56,18 +56,29 @@ def with_volumes(points: Array, walls: Sequence[Array], volumes: Array, movable:
 
     Straight facets cut corners, and would lose some. `movable` says which coordinates may change.
     """
-    d = walls[0].shape[1]
+    from scipy.sparse import csr_array, diags_array
+
+    facets = np.vstack(walls)
+    d = facets.shape[1]
+    owners = np.repeat(np.arange(len(walls)), list(map(len, walls)))
+    rows = np.repeat(owners, 3 * d)
+    columns = (3 * facets[:, :, None] + np.arange(3)).ravel()
     for _ in range(3):
-        found, slopes = np.zeros(len(walls)), np.zeros((len(walls), *points.shape))
-        for k, wall in enumerate(walls):
-            corners = points[wall]
-            edges = corners[:, 1:] - corners[:, :1]
-            normals = np.cross(edges[:, 0], edges[:, 1] / 2 if d == 3 else [0, 0, 1])
-            found[k] = np.vecdot(corners[:, 0], normals).sum() / d
-            np.add.at(slopes[k], wall, normals[:, None] / d)
-        moves = slopes * movable / np.maximum(np.linalg.norm(slopes, axis=2).max(axis=0), 1e-300)[:, None]
-        depths = np.linalg.lstsq(np.tensordot(slopes, moves, ((1, 2), (1, 2))), volumes - found)[0]
-        points = points + np.tensordot(depths, moves, 1)
+        corners = points[facets]
+        edges = corners[:, 1:] - corners[:, :1]
+        normals = np.cross(edges[:, 0], edges[:, 1] / 2 if d == 3 else [0, 0, 1])
+        found = np.bincount(owners, np.vecdot(corners[:, 0], normals), len(walls)) / d
+        # The derivative of each volume with respect to each coordinate.
+        slopes = csr_array(
+            (np.tile(normals / d, d).ravel(), (rows, columns)), shape=(len(walls), points.size)
+        )
+        entries = slopes.power(2).tocoo()
+        squares = csr_array((entries.data, (entries.row, entries.col // 3)), shape=(len(walls), len(points)))
+        areas = np.sqrt(squares.max(axis=0).toarray().ravel())
+        weights = np.broadcast_to(movable / np.maximum(areas, 1e-300)[:, None], points.shape)
+        moves = slopes @ diags_array(weights.ravel())
+        depths = np.linalg.lstsq((slopes @ moves.T).toarray(), volumes - found)[0]
+        points = points + (depths @ moves).reshape(points.shape)
     return points
 
 

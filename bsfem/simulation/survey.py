@@ -10,6 +10,7 @@ from bsfem.errors import BsfemError, log
 from bsfem.geometry import curved
 from bsfem.geometry.anatomy import Anatomy
 from bsfem.geometry.groups import Group, part_of
+from bsfem.geometry.repair import pieces
 from bsfem.geometry.shapes import SHAPES
 from bsfem.model.conservation import conserved_totals, named_totals
 from bsfem.model.formulas import formula
@@ -53,6 +54,7 @@ def describe_mesh(anatomy: Anatomy, groups: Sequence[Group] = ()) -> dict[str, A
     mesh, layout = anatomy.mesh, anatomy.layout
     return mesh.report() | {
         **({"axisymmetric": True} if mesh.revolved else {}),
+        "pieces": int(pieces(mesh).max()) + 1,
         "area": anatomy.measure(layout.of(SURFACE)),
         "volume": anatomy.measure(layout.cell),
         "regions": _table(layout, anatomy.measure),

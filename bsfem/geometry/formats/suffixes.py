@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-IMAGES = (".tif", ".tiff")
+IMAGES = (".tif", ".tiff", ".png", ".nrrd", ".nhdr", ".nii", ".nii.gz", ".h5", ".hdf5", ".hdf", ".vti")
 # These may hold a volume, a flat mesh or a surface.
 MESHES = (
     ".msh",
@@ -22,7 +22,7 @@ MESHES = (
     ".pvtp",
 )
 SURFACES = (".stl", ".off", ".ply", ".obj")
-# Meshes, shapes and images that bsfem does not read.
+# Meshes and shapes that bsfem does not read.
 OTHERS: tuple[str, ...] = (
     ".e",
     ".exo",
@@ -33,13 +33,12 @@ OTHERS: tuple[str, ...] = (
     ".vol",
     ".unv",
     ".su2",
-    ".h5",
     ".h5m",
     ".vtkhdf",
     ".pvd",
 )
-OTHERS += (".vti", ".vts", ".vtr", ".vtm", ".face", ".wrl", ".glb", ".3mf", ".step", ".stp", ".iges", ".brep")
-OTHERS += (".png", ".jpg", ".nii", ".nii.gz", ".nrrd", ".mrc")
+OTHERS += (".vts", ".vtr", ".vtm", ".face", ".wrl", ".glb", ".3mf", ".step", ".stp", ".iges", ".brep")
+OTHER_IMAGES = (".jpg", ".jpeg", ".bmp", ".gif", ".mrc", ".mha", ".mhd", ".czi", ".lif", ".nd2", ".ims")
 
 
 def suffix_of(path: Path) -> str:
@@ -47,4 +46,4 @@ def suffix_of(path: Path) -> str:
 
 
 def names_a_mesh(path: Path) -> bool:
-    return suffix_of(path) in (".geo", *IMAGES, *MESHES, *SURFACES, *OTHERS)
+    return suffix_of(path) in (".geo", *IMAGES, *MESHES, *SURFACES, *OTHERS, *OTHER_IMAGES)

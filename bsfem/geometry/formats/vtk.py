@@ -1,6 +1,7 @@
 """VTK's own formats, by VTK's own readers. They run in a child process, since a bad file can crash them."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from html import unescape
 from importlib import import_module
@@ -26,6 +27,7 @@ READERS = {
     ".pvtp": ("IOXML", "vtkXMLPPolyDataReader"),
     ".vtk": ("IOLegacy", "vtkDataSetReader"),
 }
+_IMAGE_READERS = {".vti": ("IOXML", "vtkXMLImageDataReader")}
 _KINDS = {
     "vertex": (0, 1, 2),
     "line": (3, 21, 35, 68),
@@ -46,15 +48,47 @@ _HIDDEN_POINT = 2  # VTK's flag for a point that hides all of its cells
 def read_vtk(path: Path) -> Contents:
     """Read the cells that are neither hidden nor copies, with the groups of their arrays."""
     _check_sizes(path)
-    try:
-        points, blocks, remarks = in_child(_read, path)
-    except ComputationError:
-        raise InputError("it is damaged, or too large for the memory: VTK's reader failed on it.") from None
+    points, blocks, remarks = in_reader_process(_read, path)
     for remark in remarks:
         log.warning(remark)
     with path.open("rb") as stream:
         is_by_gmsh = b"Created by Gmsh" in stream.read(_LEGACY_HEADER)
     return points, [_reordered(block, points) for block in blocks] if is_by_gmsh else blocks
+
+
+def in_reader_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function that uses one of VTK's readers in a child process, and return its result."""
+    try:
+        return in_child(function, *arguments)
+    except ComputationError:
+        raise InputError("it is damaged, or too large for the memory: VTK's reader failed on it.") from None
+
+
+def load(path: Path) -> tuple[Any, list[str]]:
+    """Return a file's data object and VTK's warnings about it. Call it in a reader process."""
+    required("vtkmodules")
+    from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
+
+    vtkOutputWindow.SetInstance(window := vtkStringOutputWindow())
+    module, name = (READERS | _IMAGE_READERS)[path.suffix.lower()]
+    reader = getattr(import_module(f"vtkmodules.vtk{module}"), name)()
+    reader.SetFileName(str(path))
+    if module == "IOLegacy":
+        reader.ReadAllScalarsOn()
+        reader.ReadAllFieldsOn()
+    reader.Update()
+    remarks = _remarks(window.GetOutput())
+    if (grid := reader.GetOutput()) is None or not grid.GetNumberOfCells():
+        raise InputError("it holds no cells. Is it truncated, or not a VTK file?")
+    return grid, remarks
+
+
+def arrays_of(data: Any) -> dict[str, Array]:
+    """Return the numerical arrays of a data object's points, cells or fields, by name."""
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    found = (data.GetArray(k) for k in range(data.GetNumberOfArrays()))
+    return {array.GetName() or "": np.array(vtk_to_numpy(array)) for array in found if array}
 
 
 def _reordered(block: Block, points: Array) -> Block:
@@ -95,38 +129,28 @@ def _check_sizes(path: Path, is_piece: bool = False) -> int:
 
 
 def _read(path: Path) -> tuple[Array, list[Block], list[str]]:
-    required("vtkmodules")
+    grid, remarks = load(path)
     from vtkmodules.util.numpy_support import vtk_to_numpy
-    from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
     from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
-    vtkOutputWindow.SetInstance(window := vtkStringOutputWindow())
-    module, name = READERS[path.suffix.lower()]
-    reader = getattr(import_module(f"vtkmodules.vtk{module}"), name)()
-    reader.SetFileName(str(path))
-    if module == "IOLegacy":
-        reader.ReadAllScalarsOn()
-        reader.ReadAllFieldsOn()
-    reader.Update()
-    remarks = _remarks(window.GetOutput())
-    if (grid := reader.GetOutput()) is None or not grid.GetNumberOfCells():
-        raise InputError("it holds no cells. Is it truncated, or not a VTK file?")
     if not grid.IsA("vtkUnstructuredGrid"):
-        (converter := vtkAppendFilter()).AddInputData(grid)
+        if not grid.IsA("vtkPolyData") and (names := list(arrays_of(grid.GetPointData()))):
+            remarks.append(
+                f"its whole grid is meshed: the array {excerpt(names[0])} on its points is not used."
+            )
+        converter = vtkAppendFilter()
+        converter.AddInputData(grid)
         converter.Update()
         grid = converter.GetOutput()
-
-    def arrays(data: Any) -> dict[str, Array]:
-        found = (data.GetArray(k) for k in range(data.GetNumberOfArrays()))
-        return {array.GetName() or "": np.array(vtk_to_numpy(array)) for array in found if array}
-
     cells = grid.GetCells()
     offsets, nodes = vtk_to_numpy(cells.GetOffsetsArray()), vtk_to_numpy(cells.GetConnectivityArray())
     types = np.fromiter(map(grid.GetCellType, range(len(offsets) - 1)), int)
-    on_cells = _with_hidden_points(arrays(grid.GetCellData()), arrays(grid.GetPointData()), offsets, nodes)
+    on_cells = _with_hidden_points(
+        arrays_of(grid.GetCellData()), arrays_of(grid.GetPointData()), offsets, nodes
+    )
     if remark := hidden_remark(on_cells):
         remarks.append(remark)
-    blocks = _blocks(types, offsets, nodes, on_cells, arrays(grid.GetFieldData()))
+    blocks = _blocks(types, offsets, nodes, on_cells, arrays_of(grid.GetFieldData()))
     return np.array(vtk_to_numpy(grid.GetPoints().GetData())), blocks, remarks
 
 

@@ -1,0 +1,1 @@
+"""Label images: reading them, and meshing them with their topology kept."""

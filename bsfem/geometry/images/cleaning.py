@@ -1,0 +1,145 @@
+"""Preparing the voxels of a label image, so that it is clear which of them are joined.
+
+Voxels are joined through their faces. Where two of one label meet in just an edge or a corner, either that
+label or the one between them must give way. The thinner of the two is kept whole, since a thin line is drawn
+on purpose: it is a neck, or a gap between two cells.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from bsfem.arrays import Array
+
+SPECK_WIDTH = 3  # voxels; a loose part with less volume than such a cube may be noise
+SPECK_SHARE = 0.01  # of its label's volume, above which it is kept anyway
+MOST_ROUNDS = 8  # Settling one contact can make another. Each round leaves about a tenth of them.
+_FACE_WEIGHT = 4  # in a voxel's support, of a neighbour across a face against a diagonal one
+
+
+def boxes(labels: Array, margin: Array | int) -> Iterator[tuple[int, tuple[slice, ...]]]:
+    """Yield each label from 0, with its bounding box widened by a margin of voxels."""
+    yield 0, tuple(slice(0, count) for count in labels.shape)
+    margins = np.broadcast_to(margin, labels.ndim)
+    for label, box in enumerate(ndimage.find_objects(labels), 1):
+        if box:
+            yield label, widened(box, margins, labels.shape)
+
+
+def widened(box: tuple[slice, ...], margins: Array, shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """Return a box with margins, within an array's shape."""
+    return tuple(
+        slice(max(int(side.start - margin), 0), min(int(side.stop + margin), count))
+        for side, margin, count in zip(box, margins, shape, strict=True)
+    )
+
+
+def remove_specks(labels: Array) -> Array:
+    """Give each speck the commonest label round it, in place. Return the index of one voxel of each."""
+    d = labels.ndim
+    neighbourhood = np.ones((3,) * d)
+    places = []
+    for label, box in boxes(labels, 1):
+        view = labels[box]
+        pieces = ndimage.label(view == label, neighbourhood)[0]
+        sizes = np.bincount(pieces.ravel())[1:]
+        is_speck = sizes < min(SPECK_WIDTH**d, SPECK_SHARE * sizes.sum())
+        if not is_speck.any():
+            continue
+        piece_boxes = ndimage.find_objects(pieces)
+        for piece in np.flatnonzero(is_speck):
+            near = widened(piece_boxes[piece], np.ones(d), view.shape)
+            speck = pieces[near] == piece + 1
+            rim = ndimage.binary_dilation(speck) & ~speck
+            view[near][speck] = np.bincount(view[near][rim]).argmax()
+            corner = [outer.start + inner.start for outer, inner in zip(box, near, strict=True)]
+            places.append(corner + np.argwhere(speck)[0])
+    return np.reshape(places, (-1, d))
+
+
+def settle_diagonal_contacts(labels: Array) -> Array:
+    """Thicken or break each contact that is only diagonal, in place. Return the indices of those left."""
+    d = labels.ndim
+    steps = [
+        np.array(step)
+        for step in itertools.product((0, 1, -1), repeat=d)
+        if np.count_nonzero(step) > 1 and step > (0,) * d
+    ]
+    steps.sort(key=np.count_nonzero)
+    # Voxels that were changed least are taken first, so that two contacts do not undo each other for ever.
+    changes = np.zeros(labels.shape, dtype=np.uint8)
+    for _ in range(MOST_ROUNDS):
+        if not sum(_settle(labels, changes, step) for step in steps):
+            return np.empty((0, d), dtype=int)
+    return np.vstack([_bare_contacts(labels, step) for step in steps])
+
+
+def _between(step: Array) -> Array:
+    """The offsets of the other voxels in the box that a diagonal step spans."""
+    choices = [(0, part) if part else (0,) for part in step]
+    return np.array(list(itertools.product(*choices))[1:-1])
+
+
+def _bare_contacts(labels: Array, step: Array) -> Array:
+    """The voxels from which a diagonal step is a contact that the voxels between do not share.
+
+    Either its ends have one label that none between has, or all between have one that neither end has.
+    """
+    low = np.maximum(-step, 0)
+    high = labels.shape - np.maximum(step, 0)
+
+    def shifted(offset: Array) -> Array:
+        return labels[*map(slice, low + offset, high + offset)]
+
+    start = shifted(0 * step)
+    end = shifted(step)
+    first, *others = map(shifted, _between(step))
+    is_bare = (first != start) & (first != end)
+    is_uniform = np.ones_like(is_bare)
+    for other in others:
+        is_bare &= other != start
+        is_uniform &= other == first
+    is_bare &= is_uniform | (start == end)
+    return low + np.argwhere(is_bare) if is_bare.any() else np.empty((0, len(step)), dtype=int)
+
+
+def _support(labels: Array, indices: Array) -> Array:
+    """A measure of thickness: the weighted count of some voxels' neighbours that have their label."""
+    offsets = np.array(list(itertools.product((-1, 0, 1), repeat=labels.ndim)))
+    weights = np.where(np.count_nonzero(offsets, axis=1) == 1, _FACE_WEIGHT, 1)
+    near = np.clip(indices[..., None, :] + offsets, 0, np.subtract(labels.shape, 1))
+    return (_at(labels, near) == _at(labels, indices)[..., None]) @ weights
+
+
+def _at(values: Array, indices: Array) -> Array:
+    return values[*np.moveaxis(indices, -1, 0)]
+
+
+def _settle(labels: Array, changes: Array, step: Array) -> int:
+    """Settle the bare contacts along one diagonal, and return their number."""
+    starts = _bare_contacts(labels, step)
+    ends = np.stack([starts, starts + step], axis=1)
+    between = starts[:, None] + _between(step)
+    own, other = _at(labels, ends).T
+    rivals = _at(labels, between)
+    own_support = _support(labels, ends)
+    rival_support = _support(labels, between)
+    margins = rival_support.min(axis=1) - own_support.min(axis=1)
+    # At equal thickness the lower label is kept whole. That is the background, so two cells stay two.
+    is_thinner = (margins > 0) | ((margins == 0) & (own < rivals[:, 0]))
+    has_one_rival = (rivals == rivals[:, :1]).all(axis=1)
+    is_joined = (own == other) & (is_thinner | ~has_one_rival)
+
+    def most_dispensable(voxels: Array, support: Array) -> Array:
+        costs = 1000 * _at(changes, voxels).astype(int) - support
+        return voxels[np.arange(len(voxels)), costs.argmin(axis=1)]
+
+    # Joining takes a voxel between, which leaves of a contact in a corner one in an edge, for the next round.
+    taken = most_dispensable(between, rival_support)
+    given = most_dispensable(ends, own_support)
+    targets = np.where(is_joined[:, None], taken, given)
+    labels[*targets.T] = np.where(is_joined, own, rivals[:, 0])
+    changes[*targets.T] += 1
+    return len(starts)

@@ -1,0 +1,134 @@
+"""From a label image to a smooth conforming mesh, with a group for each label.
+
+The walls are cut where the labels' smoothed indicators cross, and MMG makes well-shaped cells of the pieces.
+The walls then move a little, to give each label the volume of its voxels.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bsfem.arrays import Array
+from bsfem.errors import log
+from bsfem.geometry import mesher
+from bsfem.geometry.cache import cached, digest
+from bsfem.geometry.child import in_child
+from bsfem.geometry.groups import Group, box_face_numbers
+from bsfem.geometry.repair import pieces, place
+from bsfem.geometry.simplex import Mesh
+
+MARGIN = 5  # of the widest voxels, round the cell: as far as the smoothing reaches
+MOST_LOSS = 0.1  # of a label's volume, beyond which the user is told
+SMALL_PIECE = 0.01  # of the cell's volume; a loose piece that is smaller may be a fault of the segmentation
+FACES = [axis + end for axis in "xyz" for end in ("min", "max")]
+
+
+@dataclass(frozen=True)
+class _Frame:
+    """How to speak of a cropped image whose labels are numbered from 1, and whose least spacing is 1."""
+
+    labels: list[int]
+    origin: list[float]
+    unit: float
+
+    def place(self, point: Array) -> str:
+        return place(self.origin + self.unit * np.pad(point, (0, 3 - len(point))))
+
+
+def image_mesh(
+    labels: Array, chosen: list[int], spacings: Sequence[float], size: float | None, interior: float | None
+) -> tuple[Mesh, list[Group]]:
+    """Mesh the chosen labels. The origin is the first voxel's outer corner.
+
+    Each label is a group, and so is each face of the image that the cell touches.
+    """
+    d = labels.ndim
+    inside = np.isin(labels, chosen)
+    window = []
+    for axis, spacing in enumerate(spacings):
+        filled = np.flatnonzero(inside.any(axis=tuple(set(range(d)) - {axis})))
+        margin = int(np.ceil(MARGIN * max(spacings) / spacing))
+        window.append(slice(max(int(filled[0]) - margin, 0), int(filled[-1]) + 1 + margin))
+    numbers = 1 + np.searchsorted(chosen, labels[*window])
+    voxels = np.ascontiguousarray(np.where(inside[*window], numbers, 0), dtype=np.uint8)
+    origin = [side.start * spacing for side, spacing in zip(window, spacings, strict=True)] + [0.0] * (3 - d)
+    unit = min(spacings)
+    # Rounded, so that a change of units gives the same mesh.
+    relative = [float(f"{spacing / unit:.12g}") for spacing in spacings]
+    sizes = [length and float(f"{length / unit:.12g}") for length in (size, interior)]
+    arguments = relative, *sizes, _Frame(chosen, origin, unit)
+    doing = f"meshing an image of {' × '.join(map(str, voxels.shape))} voxels"
+    points, cells, cell_numbers, warnings = cached(
+        "image", (digest(voxels), arguments), lambda: in_child(_mesh, voxels, *arguments, doing=doing)
+    )
+    for warning in warnings:
+        log.warning(str(warning))
+    mesh = Mesh(origin + unit * points, cells, d)
+    groups = [Group(None, label, d, cell_numbers == number) for number, label in enumerate(chosen, 1)]
+    faces = box_face_numbers(mesh, np.multiply(labels.shape, spacings))
+    groups += [Group(FACES[face - 1], None, d - 1, faces == face) for face in np.unique(faces[faces > 0])]
+    return mesh, groups
+
+
+def _mesh(
+    voxels: Array, relative: list[float], size: float | None, interior: float | None, frame: _Frame
+) -> list[Array]:
+    """The points, the cells, their labels and the warnings. Call it in a child process."""
+    from bsfem.geometry.images import cleaning
+    from bsfem.geometry.images.optimising import optimised
+    from bsfem.geometry.images.walls import mesh_walls
+
+    d = voxels.ndim
+    spacings = np.array(relative)
+    extent = spacings * voxels.shape
+    warnings = []
+    voxels = voxels.copy()
+    if len(specks := cleaning.remove_specks(voxels)):
+        warnings.append(
+            f"{len(specks):,} specks or holes of under {cleaning.SPECK_WIDTH**d} voxels took the label round "
+            f"them. The first is near {frame.place((specks[0] + 0.5) * spacings)}."
+        )
+    volumes = np.bincount(voxels.ravel(), minlength=len(frame.labels) + 1)[1:] * spacings.prod()
+    ambiguous = cleaning.settle_diagonal_contacts(voxels)
+    walls = mesh_walls(voxels, spacings)
+    size = size or max(volumes.sum() ** (1 / d) / (6 if d == 3 else 12), 2 * walls.step)
+    largest = min(size, interior or size)
+    mesher.check_size(mesher.expected_cells(d, 0.0, volumes.sum(), size, largest), d, 1)
+    mesh, labels = optimised(walls, volumes, extent, largest)
+
+    if len(walls.unresolved):
+        warnings.append(
+            f"the image has more thin detail than can be meshed. At {len(walls.unresolved):,} places, parts "
+            f"thinner than {walls.least_step * frame.unit:.2g} may be joined, cut or lost; the first is "
+            f"near {frame.place(walls.unresolved[0])}. Crop the image, or smooth its labels."
+        )
+    if len(ambiguous):
+        warnings.append(
+            f"at {len(ambiguous):,} places, voxels of one label meet in just an edge or a corner, and may be "
+            f"joined or not. The first is near {frame.place((ambiguous[0] + 0.5) * spacings)}."
+        )
+    warnings += _volume_warnings(mesh, labels, volumes, frame)
+    return [mesh.points, mesh.cells, labels, np.array(warnings, dtype=str)]
+
+
+def _volume_warnings(mesh: Mesh, labels: Array, volumes: Array, frame: _Frame) -> list[str]:
+    measures = mesh.measures()
+    shares = np.bincount(labels, measures, len(volumes) + 1)[1:] / volumes
+    warnings = []
+    for number in np.flatnonzero(np.abs(shares - 1) > MOST_LOSS):
+        own = mesh.points[mesh.cells[labels == number + 1]].reshape(-1, 3)
+        where = f", near {frame.place(own.mean(axis=0))}," if len(own) else ""
+        warnings.append(
+            f"the label {frame.labels[number]}{where} is too thin or too small for its voxels' volume to be "
+            f"kept: its mesh has {shares[number]:.0%} of that. Sample the image more finely."
+        )
+    numbers = pieces(mesh)
+    sizes = np.bincount(numbers, measures) / measures.sum()
+    if (count := np.count_nonzero(sizes < SMALL_PIECE * sizes.max())) > 0:
+        smallest = mesh.points[mesh.cells[numbers == sizes.argmin()]].reshape(-1, 3).mean(axis=0)
+        warnings.append(
+            f"the image has {count} small pieces that do not touch the rest, so nothing diffuses into them. "
+            f"The smallest is near {frame.place(smallest)}. If they are faults, remove them from the image."
+        )
+    return warnings

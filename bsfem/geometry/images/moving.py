@@ -1,0 +1,152 @@
+"""Moving the points of a labelled mesh: to even out the junctions of labels, and to fit the walls."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from bsfem.arrays import Array
+from bsfem.geometry.resizing import with_volumes
+from bsfem.geometry.simplex import Mesh, unique_rows
+from bsfem.geometry.splitting import local_edges
+
+RINGS = 2  # of neighbours round a junction, that move with it
+SWEEPS = 6  # of smoothing; they take out what is up to three edges long
+FITTINGS = 4  # Each takes away over half of the distance that is left.
+LEAST_QUALITY = 0.2  # No move takes a cell's quality below this,
+LEAST_SHARE = 0.5  # or below this share of what it was.
+
+
+def with_even_junctions(mesh: Mesh, labels: Array, extent: Array, small: Array) -> Mesh:
+    """Smooth the lines where three labels meet, which a lattice leaves jagged, and the mesh near them.
+
+    Each point goes toward the mean of those neighbours that have all of its labels. So it stays on its wall
+    or its line. The points of the `small` labels stay, since those would shrink to nothing.
+    """
+    d = mesh.dimension
+    count = len(mesh.points)
+    is_fixed = _is_on_face(mesh, extent)
+    outer = mesh.facets()[0][mesh.is_outer]
+    outer = outer[~is_fixed[outer].all(axis=1).any(axis=1)].ravel()
+    rows = np.append(mesh.cells, outer)
+    columns = np.append(np.repeat(labels, d + 1), 0 * outer)
+    sets = sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)))
+    sizes = np.diff(sets.indptr)
+    is_free = sizes > 2
+    for _ in range(RINGS):
+        is_free[mesh.cells[is_free[mesh.cells].any(axis=1)]] = True
+    is_free[mesh.cells[np.isin(labels, small)]] = False
+    if not is_free.any():
+        return mesh
+    near = replace(mesh, cells=mesh.cells[is_free[mesh.cells].any(axis=1)])
+    edges = np.sort(near.cells[:, local_edges(d)].reshape(-1, 2), axis=1)
+    edges = edges[unique_rows(edges)[0]]
+    own, other = np.vstack([edges, edges[:, ::-1]]).T
+    shared = np.diff((sets[own] * sets[other]).indptr)
+    is_used = is_free[own] & (shared == sizes[own]) & (is_fixed[other] >= is_fixed[own]).all(axis=1)
+    own = own[is_used]
+    degrees = np.bincount(own, minlength=count)
+    means = sparse.csr_array((1 / degrees[own], (own, other[is_used])), shape=(count, count))
+    # With fewer neighbours, a point is the end of a line or a corner.
+    is_moved = (degrees >= 2) & (sizes <= d)
+    least = _least_quality(near)
+    for _ in range(SWEEPS):
+        steps = 0.7 * is_moved[:, None] * (means @ near.points - near.points)
+        near = _moved(near, near.points + steps, least)
+    return replace(mesh, points=near.points)
+
+
+def fitted(mesh: Mesh, labels: Array, true_walls: Mesh, volumes: Array, extent: Array) -> Mesh:
+    """Move the walls until they are on average on the true ones, and each label has its volume.
+
+    Flat facets between points on a curved wall cut off its bulges, and would so narrow a thin neck by half.
+    """
+    d = mesh.dimension
+    movable = ~_is_on_face(mesh, extent)
+    walls = inner_and_outer_walls(mesh, labels)
+    true_centres = true_walls.points[true_walls.cells].mean(axis=1)
+    true_normals = _unit(_normals(true_walls))
+    # The nearest true facet must face the same way, or it could be the other side of a thin part.
+    reach = np.median(true_walls.edge_lengths())
+    tree = KDTree(np.hstack([true_centres, reach * true_normals]))
+    # The midpoints of a triangle's edges, or Gauss's points of a segment, integrate a quadratic exactly.
+    samples = (1 - np.eye(3)) / 2 if d == 3 else 0.5 + np.array([[1, -1], [-1, 1]]) / np.sqrt(12)
+    least = _least_quality(mesh)
+    for _ in range(FITTINGS):
+        walls = replace(walls, points=mesh.points)
+        areas = np.linalg.norm(normals := _normals(walls), axis=1)
+        normals = _unit(normals)
+        places = samples @ mesh.points[walls.cells]
+        keys = np.concatenate([places, np.broadcast_to(reach * normals[:, None], places.shape)], axis=2)
+        nearest = tree.query(keys)[1]
+        gaps = np.vecdot(true_centres[nearest] - places, true_normals[nearest]).mean(axis=1)
+        steps = np.zeros(mesh.points.shape)
+        np.add.at(steps, walls.cells, ((areas * gaps)[:, None] * normals)[:, None])
+        weights = np.bincount(walls.cells.ravel(), np.repeat(areas, d), len(steps))
+        mesh = _moved(mesh, mesh.points + movable * steps / np.maximum(weights, 1e-300)[:, None], least)
+    nodes = mesh.facets()[0]
+    owners, neighbours = _sides(mesh, labels)
+    by_label = [nodes[(owners == label) & (neighbours != label)] for label in range(1, len(volumes) + 1)]
+    return _moved(mesh, with_volumes(mesh.points, by_label, volumes, movable), least)
+
+
+def inner_and_outer_walls(mesh: Mesh, labels: Array) -> Mesh:
+    """Return the facets between two labels, each facing the lower, on the mesh's points."""
+    owners, neighbours = _sides(mesh, labels)
+    return mesh.on_facets(owners > neighbours)
+
+
+def _sides(mesh: Mesh, labels: Array) -> tuple[Array, Array]:
+    """For each row of `Mesh.facets`, the label of its cell and the label beyond it."""
+    distinct = mesh.facets()[1]
+    owners = np.repeat(labels, mesh.dimension + 1)
+    return owners, np.bincount(distinct, owners).astype(int)[distinct] - owners
+
+
+def _is_on_face(mesh: Mesh, extent: Array) -> Array:
+    """By point and axis, whether the point lies in a face of the image across that axis."""
+    far = np.pad(extent, (0, 3 - len(extent)))
+    is_on = np.minimum(np.abs(mesh.points), np.abs(mesh.points - far)) < 1e-7 * extent.max()
+    return is_on & (far > 0)
+
+
+def _normals(facets: Mesh) -> Array:
+    edges = facets.points[facets.cells[:, 1:]] - facets.points[facets.cells[:, :1]]
+    return np.cross(edges[:, 0], edges[:, 1] if facets.dimension == 2 else [0, 0, 1])
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+
+
+def _least_quality(mesh: Mesh) -> Array:
+    return np.minimum(LEAST_SHARE * _signed_quality(mesh), LEAST_QUALITY)
+
+
+def _moved(mesh: Mesh, points: Array, least: Array) -> Mesh:
+    """With new points, but for those whose move would spoil a cell. Those try half of it first."""
+    shares = np.ones(len(points))
+    rows = np.arange(len(mesh.cells))
+    steps = points - mesh.points
+    while len(rows):
+        points = mesh.points + shares[:, None] * steps
+        is_spoilt = _signed_quality(replace(mesh, points=points, cells=mesh.cells[rows])) < least[rows]
+        is_held = np.zeros(len(points), dtype=bool)
+        is_held[mesh.cells[rows[is_spoilt]]] = True
+        is_held &= shares > 0
+        shares[is_held] = np.where(shares[is_held] > 0.3, shares[is_held] / 2, 0)
+        rows = np.flatnonzero(is_held[mesh.cells].any(axis=1))
+    return replace(mesh, points=points)
+
+
+def _signed_quality(mesh: Mesh) -> Array:
+    """`Mesh.quality`, but negative for a cell that is inside out."""
+    d = mesh.dimension
+    origin, *others = (mesh.points.T[:, corner] for corner in mesh.cells.T)
+    edges = [corner - origin for corner in others]
+    spans = np.cross(edges[0], edges[1], axis=0)
+    determinants = (spans * edges[2]).sum(axis=0) if d == 3 else spans[2]
+    # The sum of the squares of all the edges, from those at one corner.
+    squares = ((d + 1) * sum(edge**2 for edge in edges) - sum(edges) ** 2).sum(axis=0)
+    return determinants / (squares / (d * (d + 1) / 2)) ** (d / 2) / np.sqrt((d + 1) / 2**d)
