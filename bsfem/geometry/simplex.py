@@ -44,9 +44,18 @@ def node_order(reference_points: Array, degree: int) -> Array:
     return np.abs(reference_points[:, None] - ours).sum(axis=2).argmin(axis=1)
 
 
+def _rising_order(rows: Array) -> Array:
+    """A stable order of the rows. Sorting one key is quickest, and np.unique along an axis is slowest."""
+    if rows.dtype.kind == "i" and rows.size and rows.min() >= 0:
+        bounds = (int(rows.max()) + 1,) * rows.shape[1]
+        if math.prod(bounds) < 2**63:
+            return np.argsort(np.ravel_multi_index(tuple(rows.T), bounds), kind="stable")
+    return np.lexsort(rows.T[::-1])
+
+
 def unique_rows(rows: Array) -> tuple[Array, Array, Array]:
     """For rows in rising order: where each first occurs, the distinct row at each place, and the counts."""
-    order = np.lexsort(rows.T[::-1])  # several times faster than np.unique along an axis
+    order = _rising_order(rows)
     fresh = np.ones(len(rows), dtype=bool)
     fresh[1:] = (rows[order[1:]] != rows[order[:-1]]).any(axis=1)
     inverse = np.empty(len(rows), dtype=np.int64)

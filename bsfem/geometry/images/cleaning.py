@@ -107,10 +107,15 @@ def _bare_contacts(labels: Array, step: Array) -> Array:
 
 def _support(labels: Array, indices: Array) -> Array:
     """A measure of thickness: the weighted count of some voxels' neighbours that have their label."""
+    around, is_face = _around(labels, indices)
+    return (around == _at(labels, indices)[..., None]) @ np.where(is_face, _FACE_WEIGHT, 1)
+
+
+def _around(labels: Array, indices: Array) -> tuple[Array, Array]:
+    """The labels of some voxels' neighbours, along a last axis; and which of those share a face."""
     offsets = np.array(list(itertools.product((-1, 0, 1), repeat=labels.ndim)))
-    weights = np.where(np.count_nonzero(offsets, axis=1) == 1, _FACE_WEIGHT, 1)
     near = np.clip(indices[..., None, :] + offsets, 0, np.subtract(labels.shape, 1))
-    return (_at(labels, near) == _at(labels, indices)[..., None]) @ weights
+    return _at(labels, near), np.count_nonzero(offsets, axis=1) == 1
 
 
 def _at(values: Array, indices: Array) -> Array:
@@ -130,14 +135,18 @@ def _settle(labels: Array, changes: Array, step: Array) -> int:
     # At equal thickness the lower label is kept whole. That is the background, so two cells stay two.
     is_thinner = (margins > 0) | ((margins == 0) & (own < rivals[:, 0]))
     has_one_rival = (rivals == rivals[:, :1]).all(axis=1)
-    is_joined = (own == other) & (is_thinner | ~has_one_rival)
+    # A cell must not take a voxel of the background that keeps it from another cell.
+    around, is_face = _around(labels, between)
+    beside = around[..., is_face]
+    is_gap = (rivals == 0) & ((beside != 0) & (beside != own[:, None, None])).any(axis=2)
+    is_joined = (own == other) & (is_thinner | ~has_one_rival) & ~(is_gap.all(axis=1) & has_one_rival)
 
     def most_dispensable(voxels: Array, support: Array) -> Array:
         costs = 1000 * _at(changes, voxels).astype(int) - support
         return voxels[np.arange(len(voxels)), costs.argmin(axis=1)]
 
     # Joining takes a voxel between, which leaves of a contact in a corner one in an edge, for the next round.
-    taken = most_dispensable(between, rival_support)
+    taken = most_dispensable(between, np.where(is_gap, -(10**6), rival_support))
     given = most_dispensable(ends, own_support)
     targets = np.where(is_joined[:, None], taken, given)
     labels[*targets.T] = np.where(is_joined, own, rivals[:, 0])

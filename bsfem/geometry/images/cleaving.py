@@ -69,7 +69,7 @@ def _split(cells: Array, subsets: Array, new_nodes: Array) -> Array:
 
 
 def _balance_points(corners: Array, labels: Array, indicators: Field) -> Array:
-    """The point within each simplex at which its corners' labels have equal indicators, by the chord method."""
+    """The point of each simplex at which its corners' labels have equal indicators, by the chord method."""
     count = labels.shape[1]
     values = np.stack([indicators(corners[:, k], labels) for k in range(count)], axis=2)
     # By simplex, label and corner. Each label must lead at its own corner, for the point to lie inside.

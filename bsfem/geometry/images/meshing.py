@@ -75,6 +75,8 @@ def _mesh(
     voxels: Array, relative: list[float], size: float | None, interior: float | None, frame: _Frame
 ) -> list[Array]:
     """The points, the cells, their labels and the warnings. Call it in a child process."""
+    from scipy import ndimage
+
     from bsfem.geometry.images import cleaning
     from bsfem.geometry.images.optimising import optimised
     from bsfem.geometry.images.walls import mesh_walls
@@ -108,6 +110,8 @@ def _mesh(
             f"at {len(ambiguous):,} places, voxels of one label meet in just an edge or a corner, and may be "
             f"joined or not. The first is near {frame.place((ambiguous[0] + 0.5) * spacings)}."
         )
+    if (found := pieces(mesh).max() + 1) != (expected := ndimage.label(voxels)[1]):
+        warnings.append(f"the image's cell has {expected} pieces, but its mesh has {found}.")
     warnings += _volume_warnings(mesh, labels, volumes, frame)
     return [mesh.points, mesh.cells, labels, np.array(warnings, dtype=str)]
 

@@ -20,6 +20,7 @@ FIRST_FACE = 1000  # MMG's mark for the face xmin, above those of the labels
 # In spacings of the lattice that the walls were cut from: how far MMG may move them, and its smallest cells.
 DEVIATION = 0.15
 LEAST_SIZE = 1.2
+MANY_FACETS = 40_000  # With more on the walls, both grow up to twofold, which halves the time of MMG.
 SMALL_LABEL = 4  # spacings; a label with less volume than such a cube is meshed to a scale of its own
 CAUTIONS = (1, 0.7, 0.4)  # MMG can fail when it collapses a thin part. It is then tried with less freedom.
 _KINDS = {2: ("triangles", "edges", "triangle"), 3: ("tetrahedra", "triangles", "tetrahedron")}
@@ -31,22 +32,24 @@ def optimised(walls: Walls, volumes: Array, extent: Array, size: float) -> tuple
     steps = np.minimum(volumes ** (1 / d) / SMALL_LABEL, walls.step)
     own_steps = {int(k) + 1: float(steps[k]) for k in np.flatnonzero(steps < walls.step)}
     cut = with_even_junctions(walls.mesh, walls.labels, extent, np.array(list(own_steps)))
+    true_walls = inner_and_outer_walls(cut, walls.labels)
+    step = walls.step * np.clip(np.sqrt(len(true_walls.cells) / MANY_FACETS), 1, 2)
     for caution in CAUTIONS:
         work = _mmg_mesh(cut, walls.labels, extent)
         if own_steps:
             work.set_local_parameters(
                 [
-                    {"type": _KINDS[d][2], "ref": label, **_sizes(caution * step, size)}
-                    for label, step in own_steps.items()
+                    {"type": _KINDS[d][2], "ref": label, **_sizes(caution * own, size)}
+                    for label, own in own_steps.items()
                 ]
             )
         with suppress(RuntimeError):
-            work.remesh(angle=0, hgrad=1.5, verbose=-1, **_sizes(caution * walls.step, size))
+            work.remesh(angle=0, hgrad=1.5, verbose=-1, **_sizes(caution * step, size))
             break
     else:
         raise ComputationError("MMG failed on the image's walls. Smooth its labels, or crop it.")
     mesh, labels = _from_mmg(work, extent)
-    mesh = fitted(mesh, labels, inner_and_outer_walls(cut, walls.labels), volumes, extent)
+    mesh = fitted(mesh, labels, true_walls, volumes, extent)
     return _without_slivers(mesh, labels) if d == 3 else (mesh, labels)
 
 

@@ -113,8 +113,8 @@ class Indicators:
     def values(self, points: Array, scales: Array, labels: Array) -> Array:
         """Return the indicators of some labels (columns) at each point (rows). The greatest wins.
 
-        The background's is shifted so that it wins where it exceeds 1/2. Otherwise two labels would lose to it
-        together, and the outer wall would have a groove where they meet.
+        The background's is shifted so that it wins where it exceeds 1/2. Otherwise two labels would lose to
+        it together, and the outer wall would have a groove where they meet.
         """
         values = np.zeros(labels.shape)
         for label in np.unique(labels):
