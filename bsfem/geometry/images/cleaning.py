@@ -15,7 +15,7 @@ from bsfem.arrays import Array
 
 SPECK_WIDTH = 3  # voxels; a loose part with less volume than such a cube may be noise
 SPECK_SHARE = 0.01  # of its label's volume, above which it is kept anyway
-MOST_ROUNDS = 8  # Settling one contact can make another. Each round leaves about a tenth of them.
+MOST_ROUNDS = 8  # Settling one contact can make another. Each round leaves about a third of them.
 _FACE_WEIGHT = 4  # in a voxel's support, of a neighbour across a face against a diagonal one
 
 
@@ -60,7 +60,10 @@ def remove_specks(labels: Array) -> Array:
 
 
 def settle_diagonal_contacts(labels: Array) -> Array:
-    """Thicken or break each contact that is only diagonal, in place. Return the indices of those left."""
+    """Thicken or break each contact that is only diagonal, in place.
+
+    Return the indices of those that could not be settled by thickness. There the lowest label wins.
+    """
     d = labels.ndim
     steps = [
         np.array(step)
@@ -73,7 +76,15 @@ def settle_diagonal_contacts(labels: Array) -> Array:
     for _ in range(MOST_ROUNDS):
         if not sum(_settle(labels, changes, step) for step in steps):
             return np.empty((0, d), dtype=int)
-    return np.vstack([_bare_contacts(labels, step) for step in steps])
+    # Every change now lowers a label, so this ends.
+    forced = [np.empty((0, d), dtype=int)]
+    while contacts := [(own, step) for step in steps if len(own := _bare_contacts(labels, step))]:
+        for starts, step in contacts:
+            box = starts[:, None] + np.vstack([0 * step, step, _between(step)])
+            highest = box[np.arange(len(box)), _at(labels, box).argmax(axis=1)]
+            labels[*highest.T] = _at(labels, box).min(axis=1)
+            forced.append(starts)
+    return np.vstack(forced)
 
 
 def _between(step: Array) -> Array:
@@ -135,20 +146,23 @@ def _settle(labels: Array, changes: Array, step: Array) -> int:
     # At equal thickness the lower label is kept whole. That is the background, so two cells stay two.
     is_thinner = (margins > 0) | ((margins == 0) & (own < rivals[:, 0]))
     has_one_rival = (rivals == rivals[:, :1]).all(axis=1)
-    # A cell must not take a voxel of the background that keeps it from another cell.
-    around, is_face = _around(labels, between)
-    beside = around[..., is_face]
-    is_gap = (rivals == 0) & ((beside != 0) & (beside != own[:, None, None])).any(axis=2)
-    is_joined = (own == other) & (is_thinner | ~has_one_rival) & ~(is_gap.all(axis=1) & has_one_rival)
-
-    def most_dispensable(voxels: Array, support: Array) -> Array:
-        costs = 1000 * _at(changes, voxels).astype(int) - support
-        return voxels[np.arange(len(voxels)), costs.argmin(axis=1)]
-
     # Joining takes a voxel between, which leaves of a contact in a corner one in an edge, for the next round.
-    taken = most_dispensable(between, np.where(is_gap, -(10**6), rival_support))
-    given = most_dispensable(ends, own_support)
+    taken, can_join = _most_dispensable(labels, changes, between, rival_support, own)
+    given, can_break = _most_dispensable(labels, changes, ends, own_support, rivals[:, 0])
+    is_joined = (own == other) & (~has_one_rival | ~can_break | (is_thinner & can_join))
     targets = np.where(is_joined[:, None], taken, given)
     labels[*targets.T] = np.where(is_joined, own, rivals[:, 0])
     changes[*targets.T] += 1
     return len(starts)
+
+
+def _most_dispensable(
+    labels: Array, changes: Array, voxels: Array, support: Array, new: Array
+) -> tuple[Array, Array]:
+    """Of each row of voxels, the best to give a new label; and whether that keeps two cells apart."""
+    around = _around(labels, voxels)[0]
+    is_beside_another = ((around != 0) & (around != new[:, None, None])).any(axis=2)
+    is_gap = (_at(labels, voxels) == 0) & is_beside_another
+    best = np.lexsort((-support, _at(changes, voxels), is_gap))[:, 0]
+    rows = np.arange(len(voxels))
+    return voxels[rows, best], ~is_gap[rows, best]

@@ -93,6 +93,7 @@ def _mesh(
         )
     volumes = np.bincount(voxels.ravel(), minlength=len(frame.labels) + 1)[1:] * spacings.prod()
     ambiguous = cleaning.settle_diagonal_contacts(voxels)
+    cleaning.remove_specks(voxels)  # Settling can break the last voxel off a sharp tip.
     walls = mesh_walls(voxels, spacings)
     size = size or max(volumes.sum() ** (1 / d) / (6 if d == 3 else 12), 2 * walls.step)
     largest = min(size, interior or size)
@@ -107,8 +108,8 @@ def _mesh(
         )
     if len(ambiguous):
         warnings.append(
-            f"at {len(ambiguous):,} places, voxels of one label meet in just an edge or a corner, and may be "
-            f"joined or not. The first is near {frame.place((ambiguous[0] + 0.5) * spacings)}."
+            f"at {len(ambiguous):,} places, voxels of one label meet in just an edge or a corner, and it is not "
+            f"clear whether they are joined. The first is near {frame.place((ambiguous[0] + 0.5) * spacings)}."
         )
     if (found := pieces(mesh).max() + 1) != (expected := ndimage.label(voxels)[1]):
         warnings.append(f"the image's cell has {expected} pieces, but its mesh has {found}.")

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from bsfem.arrays import Array
+from bsfem.geometry.images.smoothing import Indicators
 from bsfem.geometry.resizing import with_volumes
 from bsfem.geometry.simplex import Mesh, unique_rows
 from bsfem.geometry.splitting import local_edges
 
 RINGS = 2  # of neighbours round a junction, that move with it
 SWEEPS = 6  # of smoothing; they take out what is up to three edges long
-FITTINGS = 4  # Each takes away over half of the distance that is left.
+FITTINGS = 6  # Each takes away about half of the distance that is left.
 LEAST_QUALITY = 0.2  # No move takes a cell's quality below this,
 LEAST_SHARE = 0.5  # or below this share of what it was.
 
@@ -57,44 +57,38 @@ def with_even_junctions(mesh: Mesh, labels: Array, extent: Array, small: Array) 
     return replace(mesh, points=near.points)
 
 
-def fitted(mesh: Mesh, labels: Array, true_walls: Mesh, volumes: Array, extent: Array) -> Mesh:
-    """Move the walls until they are on average on the true ones, and each label has its volume.
+def fitted(mesh: Mesh, labels: Array, indicators: Indicators, volumes: Array, extent: Array) -> Mesh:
+    """Move the walls until they are on average where the indicators cross, and each label has its volume.
 
     Flat facets between points on a curved wall cut off its bulges, and would so narrow a thin neck by half.
     """
     d = mesh.dimension
-    movable = ~_is_on_face(mesh, extent)
-    walls = inner_and_outer_walls(mesh, labels)
-    true_centres = true_walls.points[true_walls.cells].mean(axis=1)
-    true_normals = _unit(_normals(true_walls))
-    # The nearest true facet must face the same way, or it could be the other side of a thin part.
-    reach = np.median(true_walls.edge_lengths())
-    tree = KDTree(np.hstack([true_centres, reach * true_normals]))
-    # The midpoints of a triangle's edges, or Gauss's points of a segment, integrate a quadratic exactly.
-    samples = (1 - np.eye(3)) / 2 if d == 3 else 0.5 + np.array([[1, -1], [-1, 1]]) / np.sqrt(12)
-    least = _least_quality(mesh)
-    for _ in range(FITTINGS):
-        walls = replace(walls, points=mesh.points)
-        areas = np.linalg.norm(normals := _normals(walls), axis=1)
-        normals = _unit(normals)
-        places = samples @ mesh.points[walls.cells]
-        keys = np.concatenate([places, np.broadcast_to(reach * normals[:, None], places.shape)], axis=2)
-        nearest = tree.query(keys)[1]
-        gaps = np.vecdot(true_centres[nearest] - places, true_normals[nearest]).mean(axis=1)
-        steps = np.zeros(mesh.points.shape)
-        np.add.at(steps, walls.cells, ((areas * gaps)[:, None] * normals)[:, None])
-        weights = np.bincount(walls.cells.ravel(), np.repeat(areas, d), len(steps))
-        mesh = _moved(mesh, mesh.points + movable * steps / np.maximum(weights, 1e-300)[:, None], least)
     nodes = mesh.facets()[0]
     owners, neighbours = _sides(mesh, labels)
+    is_on_face = _is_on_face(mesh, extent)
+    is_wall = (owners > neighbours) & ~is_on_face[nodes].all(axis=1).any(axis=1)
+    facets = nodes[is_wall]
+    # The midpoints of a triangle's edges, or Gauss's points of a segment, integrate a quadratic exactly.
+    samples = (1 - np.eye(3)) / 2 if d == 3 else 0.5 + np.array([[1, -1], [-1, 1]]) / np.sqrt(12)
+    pairs = np.repeat(np.column_stack([owners, neighbours])[is_wall], d, axis=0)
+    least = _least_quality(mesh)
+    for _ in range(FITTINGS):
+        normals = _normals(mesh.points[facets])
+        areas = np.linalg.norm(normals, axis=1)
+        places = (samples @ mesh.points[facets]).reshape(-1, 3)
+        directions = np.repeat(normals / areas[:, None], d, axis=0)
+        gaps = indicators.distances(places[:, :d], directions[:, :d], pairs).reshape(-1, d).mean(axis=1)
+        steps = np.zeros(mesh.points.shape)
+        np.add.at(steps, facets, (gaps[:, None] * normals)[:, None])
+        weights = np.maximum(np.bincount(facets.ravel(), np.repeat(areas, d), len(steps)), 1e-300)
+        mesh = _moved(mesh, mesh.points + ~is_on_face * steps / weights[:, None], least)
     by_label = [nodes[(owners == label) & (neighbours != label)] for label in range(1, len(volumes) + 1)]
-    return _moved(mesh, with_volumes(mesh.points, by_label, volumes, movable), least)
+    return _moved(mesh, with_volumes(mesh.points, by_label, volumes, ~is_on_face), least)
 
 
-def inner_and_outer_walls(mesh: Mesh, labels: Array) -> Mesh:
-    """Return the facets between two labels, each facing the lower, on the mesh's points."""
-    owners, neighbours = _sides(mesh, labels)
-    return mesh.on_facets(owners > neighbours)
+def count_of_wall_facets(mesh: Mesh, labels: Array) -> int:
+    """Count the facets between two labels, or between a label and the outside."""
+    return int(np.count_nonzero(np.greater(*_sides(mesh, labels))))
 
 
 def _sides(mesh: Mesh, labels: Array) -> tuple[Array, Array]:
@@ -111,13 +105,9 @@ def _is_on_face(mesh: Mesh, extent: Array) -> Array:
     return is_on & (far > 0)
 
 
-def _normals(facets: Mesh) -> Array:
-    edges = facets.points[facets.cells[:, 1:]] - facets.points[facets.cells[:, :1]]
-    return np.cross(edges[:, 0], edges[:, 1] if facets.dimension == 2 else [0, 0, 1])
-
-
-def _unit(vectors: Array) -> Array:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+def _normals(corners: Array) -> Array:
+    edges = corners[:, 1:] - corners[:, :1]
+    return np.cross(edges[:, 0], edges[:, 1] if corners.shape[1] == 3 else [0, 0, 1])
 
 
 def _least_quality(mesh: Mesh) -> Array:

@@ -10,7 +10,7 @@ from bsfem.arrays import Array
 from bsfem.errors import ComputationError, required
 from bsfem.geometry import cavities
 from bsfem.geometry.groups import box_face_numbers
-from bsfem.geometry.images.moving import fitted, inner_and_outer_walls, with_even_junctions
+from bsfem.geometry.images.moving import count_of_wall_facets, fitted, with_even_junctions
 from bsfem.geometry.images.walls import Walls
 from bsfem.geometry.repair import oriented
 from bsfem.geometry.simplex import Mesh, unique_rows
@@ -20,7 +20,7 @@ FIRST_FACE = 1000  # MMG's mark for the face xmin, above those of the labels
 # In spacings of the lattice that the walls were cut from: how far MMG may move them, and its smallest cells.
 DEVIATION = 0.15
 LEAST_SIZE = 1.2
-MANY_FACETS = 40_000  # With more on the walls, both grow up to twofold, which halves the time of MMG.
+MANY_FACETS = 80_000  # With more on the walls, both grow up to 2.5-fold, which halves the time of MMG.
 SMALL_LABEL = 4  # spacings; a label with less volume than such a cube is meshed to a scale of its own
 CAUTIONS = (1, 0.7, 0.4)  # MMG can fail when it collapses a thin part. It is then tried with less freedom.
 _KINDS = {2: ("triangles", "edges", "triangle"), 3: ("tetrahedra", "triangles", "tetrahedron")}
@@ -32,8 +32,7 @@ def optimised(walls: Walls, volumes: Array, extent: Array, size: float) -> tuple
     steps = np.minimum(volumes ** (1 / d) / SMALL_LABEL, walls.step)
     own_steps = {int(k) + 1: float(steps[k]) for k in np.flatnonzero(steps < walls.step)}
     cut = with_even_junctions(walls.mesh, walls.labels, extent, np.array(list(own_steps)))
-    true_walls = inner_and_outer_walls(cut, walls.labels)
-    step = walls.step * np.clip(np.sqrt(len(true_walls.cells) / MANY_FACETS), 1, 2)
+    step = walls.step * np.clip(count_of_wall_facets(walls.mesh, walls.labels) / MANY_FACETS, 1, 2.5)
     for caution in CAUTIONS:
         work = _mmg_mesh(cut, walls.labels, extent)
         if own_steps:
@@ -49,7 +48,7 @@ def optimised(walls: Walls, volumes: Array, extent: Array, size: float) -> tuple
     else:
         raise ComputationError("MMG failed on the image's walls. Smooth its labels, or crop it.")
     mesh, labels = _from_mmg(work, extent)
-    mesh = fitted(mesh, labels, true_walls, volumes, extent)
+    mesh = fitted(mesh, labels, walls.indicators, volumes, extent)
     return _without_slivers(mesh, labels) if d == 3 else (mesh, labels)
 
 

@@ -15,8 +15,9 @@ from bsfem.geometry.images.cleaning import boxes, widened
 
 LEAST_WIDTH = 0.4  # voxels; a Gaussian that is narrower changes next to nothing
 SUPPORT = 4  # widths, beyond which the kernel is under 0.5% of its peak
-CORE = 0.7  # A sheet or a tube whose indicator reaches this keeps its thickness to about 15%.
-CORE_REACH = 2  # widths from such a value, within which a voxel is thick enough
+CORE = 0.9  # A tube whose indicator reaches this keeps its cross-section to about 15%.
+LAST_CORE = 0.7  # for a width under a voxel, so that a sheet of one voxel is not left a staircase
+CORE_REACH = 3  # widths from such a value, within which a voxel is thick enough
 FADING = 3  # widths from a thin voxel, at which the next scale no longer counts
 
 
@@ -59,7 +60,7 @@ class _Smoothed:
     def is_thin(self, widths: Array, shape: tuple[int, ...]) -> Array:
         """Tell for each voxel of the box whether it is far from every high value."""
         reach = np.rint(CORE_REACH * widths / self.blocks).astype(int)
-        is_near = ndimage.maximum_filter(self.values > CORE, 2 * np.maximum(reach, 1) + 1)
+        is_near = ndimage.maximum_filter(self.values > (CORE if widths.max() > 1 else LAST_CORE), 2 * np.maximum(reach, 1) + 1)
         blocks = (np.arange(count) // block for count, block in zip(shape, self.blocks, strict=True))
         return ~is_near[np.ix_(*blocks)]
 
@@ -122,6 +123,19 @@ class Indicators:
             values[rows, columns] = self._of_label(label, points[rows], scales[rows])
         greatest = np.where(labels > 0, values, 0).max(axis=1, keepdims=True)
         return np.where(labels > 0, values, greatest + 2 * values - 1)
+
+    def distances(self, points: Array, directions: Array, pairs: Array) -> Array:
+        """Estimate how far along each direction the first label of a pair gives way to the second.
+
+        It is one step of Newton's method, of at most half the width of the smoothing there.
+        """
+        scales = self.scales(points)
+        reach = np.maximum(self.widths[0].min() / 2**scales, self.spacings.min()) / 2
+        behind, here, ahead = (
+            -np.diff(self.values(points + sign * reach[:, None] * directions, scales, pairs))[:, 0]
+            for sign in (-0.5, 0, 0.5)
+        )
+        return reach * np.clip(here / np.maximum(behind - ahead, 1e-9), -1, 1)
 
     def winners(self, points: Array, scales: Array) -> Array:
         """Return the label that wins at each point."""

@@ -22,6 +22,7 @@ class Walls:
 
     mesh: Mesh
     labels: Array  # of its cells
+    indicators: smoothing.Indicators
     step: float  # its spacing away from thin parts
     least_step: float  # the least spacing that MOST_NODES allowed
     unresolved: Array  # the places whose topology needed a smaller one
@@ -73,7 +74,7 @@ def mesh_walls(voxels: Array, spacings: Array) -> Walls:
     is_kept = cell_labels > 0
     mesh = oriented(Mesh(np.pad(points, ((0, 0), (0, 3 - d))), cells[is_kept], d).compact()[0])[0]
     left_out = critical[grid.generations(critical) < finest]
-    return Walls(mesh, cell_labels[is_kept], step, 2 ** (finest / d), grid.positions(left_out) * spacings)
+    return Walls(mesh, cell_labels[is_kept], indicators, step, 2 ** (finest / d), grid.positions(left_out) * spacings)
 
 
 def _affordable(grid: bisection.Grid, wanted: Array, base: int) -> tuple[Array, int]:
