@@ -2,7 +2,7 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export OMP_NUM_THREADS ?= 1
 
-.PHONY: setup demo test lint acceptance reproduce bench peers check-package check-paraview
+.PHONY: setup demo test lint acceptance reproduce bench peers check-package check-paraview check-hosts
 
 setup: .venv/ready
 
@@ -46,6 +46,9 @@ peers: setup
 
 check-package: setup
 	bash scripts/check-package.sh
+
+check-hosts: setup
+	bash scripts/check-hosts.sh
 
 check-paraview: setup
 	mpirun -n 2 bsfem run nucleus --out results/paraview --overwrite --set output.every=1

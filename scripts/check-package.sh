@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Installs a wheel and a git URL of the committed tree, each in a new environment, and runs them.
+# Then it runs the tests with every dependency at the least version that pyproject.toml allows.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 root=$PWD
@@ -13,7 +14,7 @@ wheel=$(echo "$work"/bsfem-*.whl)
 
 install() {
     [ -d "$1" ] || "$root/.venv/bin/python" -m venv "$1"
-    "$1/bin/python" -m pip install --quiet --constraint "$root/constraints.txt" "$2"
+    "$1/bin/python" -m pip install --quiet --root-user-action ignore --constraint "${3:-$root/constraints.txt}" "$2"
 }
 simulate() { "$1/bin/mpirun" -n 2 "$1/bin/bsfem" run brusselator-2 --set time.end=20 --out "run-$1"; }
 
@@ -35,4 +36,9 @@ wheel/bin/bsfem stability brusselator-2 --set geometry.shape=ellipse --count 2
 echo "== the git URL"
 install git "bsfem[dolfinx] @ git+file://localhost$work/source"
 simulate git
-echo "Both packages run."
+
+echo "== the least versions"
+"$root/.venv/bin/python" "$root/scripts/floors.py" source/pyproject.toml >floors.txt
+install floors "${wheel}[dolfinx,dev]" floors.txt
+(cd source && PATH="$work/floors/bin:$PATH" pytest -n 2 --dist worksteal)
+echo "Both packages run, and the tests pass on the least versions."

@@ -94,7 +94,7 @@ finish_wheel_route() {
 }
 
 install() {
-    .venv/bin/python -m pip install --quiet --no-compile --constraint "$1" --editable ".[$2]"
+    .venv/bin/python -m pip install --quiet --root-user-action ignore --no-compile --constraint "$1" --editable ".[$2]"
     # In parallel, unlike pip. Some packages ship files that are not meant to compile.
     .venv/bin/python -W ignore -m compileall -qq -j 0 -x '/tests/' bsfem .venv/lib/python3.*/site-packages || true
 }

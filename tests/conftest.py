@@ -3,6 +3,7 @@ import os
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import platform
+import shutil
 import subprocess
 import tempfile
 from importlib.util import find_spec
@@ -19,11 +20,16 @@ HAVE_DOLFINX = find_spec("dolfinx") is not None
 PLATFORM = f"{platform.system()} {platform.machine()}"
 
 
+def can_install_dolfinx(root):
+    if platform.system() in ("Linux", "Darwin") and any(map(shutil.which, ("micromamba", "mamba", "conda"))):
+        return True
+    is_wheels = PLATFORM == "Linux x86_64"
+    return is_wheels and not subprocess.check_output(["bash", root / "scripts/wheel-obstacle.sh"])
+
+
 def pytest_configure(config):
-    if not HAVE_DOLFINX and PLATFORM == "Linux x86_64":
-        obstacle = subprocess.check_output(["bash", config.rootpath / "scripts/wheel-obstacle.sh"])
-        if not obstacle:
-            raise pytest.UsageError("DOLFINx installs on this platform but is missing. Run `make setup`.")
+    if not HAVE_DOLFINX and can_install_dolfinx(config.rootpath):
+        raise pytest.UsageError("DOLFINx installs on this machine but is missing. Run `make setup`.")
     if not hasattr(config, "workerinput"):  # The workers inherit it.
         cache = tempfile.TemporaryDirectory(prefix="bsfem-tests-")
         os.environ["XDG_CACHE_HOME"] = cache.name

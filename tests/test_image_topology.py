@@ -174,6 +174,15 @@ def test_specks_and_loose_pieces_are_told_with_their_place(caplog):
         assert "1 small pieces" in caplog.text
 
 
+def test_a_thread_of_one_voxel_is_found():
+    labels = np.ones((30, 9, 9), dtype=np.uint8)
+    labels[10:20] = 0
+    labels[:, 4, 4:6] = 1
+    assert not len(cleaning.threads(labels))
+    labels[10:20, 4, 5] = 0
+    assert cleaning.threads(labels).tolist() == [[10, 4, 4]]
+
+
 def test_detail_past_the_budget_is_located(monkeypatch):
     monkeypatch.setattr(walls, "CUBES", 100)
     monkeypatch.setattr(walls, "MOST_NODES", 100)

@@ -15,6 +15,7 @@ from bsfem.arrays import Array
 
 SPECK_WIDTH = 3  # voxels; a loose part with less volume than such a cube may be noise
 SPECK_SHARE = 0.01  # of its label's volume, above which it is kept anyway
+LONG_THREAD = 6  # voxels; shorter ones are mostly the tips of wedges
 MOST_ROUNDS = 8  # Settling one contact can make another. Each round leaves about a third of them.
 _FACE_WEIGHT = 4  # in a voxel's support, of a neighbour across a face against a diagonal one
 
@@ -57,6 +58,22 @@ def remove_specks(labels: Array) -> Array:
             corner = [outer.start + inner.start for outer, inner in zip(box, near, strict=True)]
             places.append(corner + np.argwhere(speck)[0])
     return np.reshape(places, (-1, d))
+
+
+def threads(labels: Array) -> Array:
+    """Return the index of one voxel of each long line of the cell that is just one voxel wide."""
+    narrow_axes = np.zeros(labels.shape, dtype=np.uint8)
+    for axis in range(labels.ndim):
+        values = np.moveaxis(labels, axis, 0)
+        np.moveaxis(narrow_axes, axis, 0)[1:-1] += (values[1:-1] != values[2:]) & (
+            values[1:-1] != values[:-2]
+        )
+    is_thread = (narrow_axes >= 2) & (labels > 0)
+    if not is_thread.any():
+        return np.empty((0, labels.ndim), dtype=int)
+    lines = ndimage.label(is_thread, np.ones((3,) * labels.ndim))[0][is_thread]
+    _, first, lengths = np.unique(lines, return_index=True, return_counts=True)
+    return np.argwhere(is_thread)[first[lengths >= LONG_THREAD]]
 
 
 def settle_diagonal_contacts(labels: Array) -> Array:

@@ -92,6 +92,11 @@ def _mesh(
             f"them. The first is near {frame.place((specks[0] + 0.5) * spacings)}."
         )
     volumes = np.bincount(voxels.ravel(), minlength=len(frame.labels) + 1)[1:] * spacings.prod()
+    if d == 3 and len(threads := cleaning.threads(voxels)):
+        warnings.append(
+            f"{len(threads):,} parts are one voxel wide, and keep only about half of their cross-section. "
+            f"The first is near {frame.place((threads[0] + 0.5) * spacings)}. Sample the image more finely."
+        )
     ambiguous = cleaning.settle_diagonal_contacts(voxels)
     cleaning.remove_specks(voxels)  # Settling can break the last voxel off a sharp tip.
     walls = mesh_walls(voxels, spacings)
@@ -108,8 +113,8 @@ def _mesh(
         )
     if len(ambiguous):
         warnings.append(
-            f"at {len(ambiguous):,} places, voxels of one label meet in just an edge or a corner, and it is not "
-            f"clear whether they are joined. The first is near {frame.place((ambiguous[0] + 0.5) * spacings)}."
+            f"at {len(ambiguous):,} places, voxels meet in just an edge or a corner, and it is not clear "
+            f"which are joined. The first is near {frame.place((ambiguous[0] + 0.5) * spacings)}."
         )
     if (found := pieces(mesh).max() + 1) != (expected := ndimage.label(voxels)[1]):
         warnings.append(f"the image's cell has {expected} pieces, but its mesh has {found}.")

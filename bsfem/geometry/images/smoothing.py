@@ -60,7 +60,9 @@ class _Smoothed:
     def is_thin(self, widths: Array, shape: tuple[int, ...]) -> Array:
         """Tell for each voxel of the box whether it is far from every high value."""
         reach = np.rint(CORE_REACH * widths / self.blocks).astype(int)
-        is_near = ndimage.maximum_filter(self.values > (CORE if widths.max() > 1 else LAST_CORE), 2 * np.maximum(reach, 1) + 1)
+        is_near = ndimage.maximum_filter(
+            self.values > (CORE if widths.max() > 1 else LAST_CORE), 2 * np.maximum(reach, 1) + 1
+        )
         blocks = (np.arange(count) // block for count, block in zip(shape, self.blocks, strict=True))
         return ~is_near[np.ix_(*blocks)]
 

@@ -74,7 +74,9 @@ def mesh_walls(voxels: Array, spacings: Array) -> Walls:
     is_kept = cell_labels > 0
     mesh = oriented(Mesh(np.pad(points, ((0, 0), (0, 3 - d))), cells[is_kept], d).compact()[0])[0]
     left_out = critical[grid.generations(critical) < finest]
-    return Walls(mesh, cell_labels[is_kept], indicators, step, 2 ** (finest / d), grid.positions(left_out) * spacings)
+    return Walls(
+        mesh, cell_labels[is_kept], indicators, step, 2 ** (finest / d), grid.positions(left_out) * spacings
+    )
 
 
 def _affordable(grid: bisection.Grid, wanted: Array, base: int) -> tuple[Array, int]:
