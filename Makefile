@@ -38,6 +38,7 @@ bench: setup
 	python -m benchmarks.race
 	python -m benchmarks.spectral
 	python -m benchmarks.models
+	python -m benchmarks.images
 	python -m benchmarks.steady $(if $(CELL),--cell "$(CELL)")
 	python -m benchmarks.scale $(if $(CELL),--cell "$(CELL)")
 
