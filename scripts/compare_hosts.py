@@ -15,9 +15,7 @@ def main(one_path: str, two_path: str, received: str) -> None:
         for name, statistics in one["species"].items()
         for key in ("min", "max", "mean", "l2")
     )
-    print(
-        f"{two['ranks']} ranks differ from one by {difference:.1e}; the second host received {received} bytes."
-    )
+    print(f"{two['ranks']} ranks differ from one by {difference:.1e}; the second host got {received} bytes.")
     if not (two["ranks"] == 2 and difference < TOLERANCE and int(received) > LEAST_BYTES):
         sys.exit("The run on two hosts does not equal the run on one rank, or did not cross the network.")
 

@@ -31,7 +31,7 @@ def launch(*command, ranks=1, timeout=180, **variables):
     return subprocess.run(
         [*mpirun(ranks), *map(str, command)],
         capture_output=True,
-        text=True,
+        encoding="utf-8",
         timeout=timeout,
         env=environment(**variables),
         stdin=subprocess.DEVNULL,
@@ -43,7 +43,7 @@ def start(*command, ranks=1, **variables):
     return subprocess.Popen(
         [*mpirun(ranks), *map(str, command)],
         env=environment(**variables),
-        text=True,
+        encoding="utf-8",
         start_new_session=True,
         **pipes,
     )

@@ -256,3 +256,25 @@ def test_a_case_and_the_command_choose_a_data_set_and_a_background():
     assert call("mesh", save(case), "--json")["volume"] == pytest.approx(16e6)
     with pytest.raises(InputError, match=r"geometry\.background: it has no meaning beside geometry\.group"):
         bsfem.load(save(case), {"geometry.group": 2})
+
+
+def test_several_images_of_an_ome_file_are_no_stack():
+    with tifffile.TiffWriter("a.tif", ome=True) as file:
+        for _ in range(3):
+            file.write(FLAT, metadata={f"PhysicalSize{axis}": 1 for axis in "XYZ"})
+    with pytest.raises(InputError, match="it holds 3 images"):
+        in_microns("a.tif")
+
+
+@pytest.mark.parametrize("background", [None, 0])
+def test_a_mask_of_outlines(background):
+    labels = 255 * (np.indices((99, 99)) % 20 < 19).all(axis=0)
+    assert sorted_labels(labels, (), background).cell == [255]
+
+
+@pytest.mark.dolfinx
+def test_a_saved_mesh_keeps_the_unit_of_its_image():
+    imagej(disk(15).astype(np.uint8), "unit=nm", resolution=(0.01, 0.01), resolutionunit=1)
+    call("mesh", "a.tif", "--out", "a.vtu")
+    case = example("par", {"geometry.file": "a.vtu", "units": {"length": "um", "time": "s"}})
+    assert call("mesh", save(case), "--json")["volume"] == pytest.approx(0.01 * disk(15).sum())

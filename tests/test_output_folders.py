@@ -288,3 +288,19 @@ def test_a_refusal_reaches_every_rank():
     plant("out", "rates.csv")
     assert launch(*BSFEM, "stability", "case.toml", "--out", "out", ranks=2).returncode == 2
     assert launch_json("stability", "case.toml", "--out", "other", "--count", 1, ranks=2)["rates"]
+
+
+@pytest.mark.parametrize("has_manifest", [True, False])
+@pytest.mark.parametrize("resumes", [True, False])
+def test_a_changed_file_of_a_run_is_kept(resumes, has_manifest, caplog):
+    bsfem.run(decay(), "run")
+    Path("run/series.csv").write_text("my,lab,data\n")
+    if not has_manifest:
+        Path("run", MANIFEST).unlink()
+    if resumes:
+        bsfem.resume("run", {"time.end": 2})
+    else:
+        bsfem.run(decay(), "run", overwrite=True)
+    assert [file.read_text() for file in Path("run").glob("*.changed-*")] == ["my,lab,data\n"]
+    assert "kept as series.csv.changed-1" in caplog.text
+    assert bsfem.open_run("run").table("series")["t"][0] == 0

@@ -308,3 +308,14 @@ def test_a_stored_run_keeps_the_reading_that_it_was_made_with():
 )
 def test_a_root_is_shown_with_plain_numbers(text, shown):
     assert formula(mixed("A", A={"reaction": f"2*{text}"}).species[0].reaction / 2) == shown
+
+
+def test_a_steep_hill_term_in_mixed_units_does_not_overflow():
+    model = bsfem.Model(
+        units={"length": "um", "time": "s"},
+        parameters={"K": {"value": 500, "unit": "nM"}, "n": 30.5, "V": {"value": 1, "unit": "uM/s"}},
+        bulk={"A": {"unit": "uM", "diffusion": 1, "reaction": "-V*A^n/(K^n + A^n)"}},
+    )
+    (species,) = model.species
+    rate = model.value(species.reaction.xreplace({species.symbol: sympy.Rational(51, 100)}))
+    assert rate == pytest.approx(-1 / (1 + (50 / 51) ** 30.5))

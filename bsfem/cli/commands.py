@@ -180,7 +180,7 @@ def mesh(arguments: Namespace) -> Reply:
             built, groups = read_mesh(source, arguments.scale, arguments.size, wishes)
         anatomy = marked(built)
     if out:
-        save_mesh(Path(out), anatomy.mesh, groups or anatomy.named_groups())
+        save_mesh(Path(out), anatomy.mesh, groups or anatomy.named_groups(), reading.get("length_unit"))
     data = describe_mesh(anatomy, groups) | reading | ({"file": out} if out else {})
     return Reply(data, reports.mesh(data))
 

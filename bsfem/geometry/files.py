@@ -105,7 +105,10 @@ def read_label_image(
         spacings, unit = voxel_size(image, options.voxel, scale, wishes.length)
         labels = sorted_labels(values, options.labels, options.background)
         background = ", ".join(map(str, labels.background[:12])) or "none"
-        voxel = " × ".join(f"{spacing:g}" for spacing in spacings) + (f" {unit}" if unit else "")
+        voxel = (
+            " × ".join(f"{spacing:g}" for spacing in spacings)
+            + f" {unit or (wishes.length and 'in the unit of the case') or ''}".rstrip()
+        )
         log.info(f"{path.name}: a voxel is {voxel}, and the background's label is {background}.")
         mesh, groups = image_mesh(values, labels.cell, spacings, size, wishes.interior_size)
         report = {"voxel": spacings, "length_unit": unit, "background": labels.background}
@@ -132,7 +135,7 @@ def contents_digest(path: Path, dataset: str | None = None) -> str:
             image = read_image(path, dataset)
         return digest(image.values) + repr(image.spacings)
     with located(path):
-        mesh, groups = _read(path, 1.0, Wishes())
+        mesh, groups = _read(path, 1.0, Wishes(length=1.0))
     names = [(group.name, group.number, group.dimension) for group in groups]
     return digest(mesh.points, mesh.cells, *(group.members for group in groups)) + repr(names)
 
@@ -193,6 +196,8 @@ def _read(path: Path, scale: float, wishes: Wishes) -> tuple[Mesh, list[Group]]:
         )
     with _reading(path):
         mesh, groups = simplices(*READERS[suffix](path))
+        if wishes.length and scale == 1 and (unit := vtk.noted_unit(path)):
+            scale = unit / wishes.length
     return replace(mesh, points=scale * mesh.points), groups
 
 

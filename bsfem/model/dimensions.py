@@ -96,7 +96,7 @@ class Units:
             self._of.pop(symbol, None)
         if species and (own := self.of(species)):
             self._of |= dict.fromkeys(_OWN, own)
-        return self._in(term, unit)
+        return self._in(term, unit).replace(lambda node: node.is_Mul, _with_scales_combined)
 
     def ratio(self, kind: str, species: str, other_kind: str, other: str) -> sympy.Expr:
         """The factor that turns one species' rate of a reaction into another's."""
@@ -140,7 +140,12 @@ class Units:
         if unit and not found.slack:
             raise InputError(
                 f"the term {formula(node)} has the dimension {self._text(found.unit)}, but must have "
-                f"{self._text(unit)}. Check the units of its parameters."
+                f"{self._text(unit)}. "
+                + (
+                    "Check the units of its parameters."
+                    if node.has(*self._parameters)
+                    else "A factor of 1 takes no unit: make it a parameter."
+                )
             )
         return found.value * self._natural(missing, node, unit).scale / missing.scale
 
@@ -283,6 +288,29 @@ def ambiguous(where: str, species: Sequence[str]) -> AmbiguousUnit:
         f"with{lenders} have different units. Make it a parameter with a unit, as in "
         'k = { value = 0.01, unit = "1/(uM*s)" }.'
     )
+
+
+def _with_scales_combined(product: sympy.Expr) -> sympy.Expr:
+    """Write a^n / b^n as (a/b)^n. The scales of molar units are so large that each power would overflow."""
+    bases: dict[sympy.Expr, sympy.Expr] = {}
+    others = []
+    for factor in product.args:
+        call, count = factor.as_base_exp()
+        if (
+            call.func is power
+            and call.args[0].is_Rational
+            and call.args[0] > 0
+            and not call.args[1].is_number
+        ):
+            for symbol, weight in sympy.expand(count * call.args[1]).as_coefficients_dict().items():
+                if weight.is_Integer:
+                    bases[symbol] = bases.get(symbol, sympy.S.One) * call.args[0] ** weight
+                else:
+                    others.append(power(call.args[0], weight * symbol))
+        else:
+            others.append(factor)
+    powers = [base if symbol == 1 else power(base, symbol) for symbol, base in bases.items() if base != 1]
+    return sympy.Mul(*others, *powers) if bases else product
 
 
 def _doubt(part: Quantity) -> tuple[Slack, bool, bool]:

@@ -39,7 +39,10 @@ def evaluated(system: System, expressions: Sequence[sympy.Expr], ground: Array, 
                 home.scatter(getattr(fit, key) if fit else None) for key in ("values", "defect")
             )
             defect[part] = 0.0 if species.mixed else missed
-        y[part] = system.total(home.weights @ values) / home.measure if species.mixed else values
+        if species.mixed:  # From its greatest value, so that a constant stays exact.
+            level = system.largest([values.max(initial=-np.inf)])[0]
+            values = level + system.total(home.weights @ (values - level)) / home.measure
+        y[part] = values
     return Start(y, defect + _overruled(system, y))
 
 

@@ -109,6 +109,7 @@ class RunFolder:
         names = [*_files_of(case), *_frames_in(self.path, case.geometry.regions)]
         if self.held_a_run:
             self.output.reclaim(names)
+            self.output.keep_copies(name for name in self.output.files if _is_foreign_table(self.path / name))
         self.output.reserve(names)
 
     def release(self) -> None:
@@ -196,6 +197,13 @@ def _files_of(case: Case) -> list[str]:
         *(f"{region}.pvd" for region in case.geometry.regions),
         *(f"{table}.csv" for table, is_written in tables.items() if is_written),
     ]
+
+
+def _is_foreign_table(file: Path) -> bool:
+    """Without a manifest, only its first column tells that a table has been replaced."""
+    with suppress(OSError), file.open("rb") as stream:
+        return file.suffix == ".csv" and stream.read(2) not in (b"t,", b"ta")  # `t`, or `table` in units.csv
+    return False
 
 
 def _frames_in(folder: Path, regions: Sequence[str]) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from bsfem.errors import InputError
 from bsfem.files import atomic, make_folder
 from bsfem.geometry.formats.tags import array_name
+from bsfem.geometry.formats.vtk import unit_note
 from bsfem.geometry.groups import Group, rows_of
 from bsfem.geometry.simplex import Mesh
 from bsfem.storage.vtk import FrameWriter, is_our_frame
@@ -21,8 +22,8 @@ def check_replaceable(path: Path) -> None:
         )
 
 
-def save_mesh(path: Path, mesh: Mesh, groups: Sequence[Group]) -> None:
-    """A VTU file of the cells and the grouped facets, with an array for each group."""
+def save_mesh(path: Path, mesh: Mesh, groups: Sequence[Group], unit: str | None = None) -> None:
+    """Write a VTU file of the cells and the grouped facets, with an array for each group and its unit."""
     nodes = mesh.facets()[0]
     grouped = np.any(
         [np.zeros(len(nodes), bool), *(g.members for g in groups if g.dimension < mesh.dimension)], axis=0
@@ -37,3 +38,4 @@ def save_mesh(path: Path, mesh: Mesh, groups: Sequence[Group]) -> None:
             mark[len(mesh.cells) :] = group.members[rows]
     with atomic(make_folder(path.parent) / path.name) as stream:
         stream.write(FrameWriter(mesh, mesh.on_facets(rows))({}, marks))
+        stream.write(unit_note(unit) if unit else b"")

@@ -5,8 +5,10 @@ kill leaves no file unlisted. When it ends it adds their fingerprints, so that a
 later is the user's.
 """
 
+import itertools
 import json
 import os
+import shutil
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple, Self
 
-from bsfem.errors import ComputationError, InputError
+from bsfem.errors import ComputationError, InputError, log
 from bsfem.files import PARTIAL, append, check_version, make_folder, write_text, writing
 from bsfem.parallel import Comm, OnRoot
 from bsfem.storage.locking import FileLock, Locked
@@ -22,6 +24,7 @@ from bsfem.storage.locking import FileLock, Locked
 VERSION = 1
 MANIFEST = ".bsfem-files"
 LOCK = ".lock"
+TEXT_SUFFIXES = (".csv", ".json", ".toml", ".pvd")
 FINGERPRINT_BYTES = 65_536  # With the size, the start tells a changed file, and frames are not read again.
 
 
@@ -56,6 +59,7 @@ class OutputFolder:
         self.path = make_folder(path)
         self._product = product
         self._has_written = False
+        self._to_copy: set[str] = set()
         self._lock = self._locked()
         try:
             self._manifest = _read_manifest(self.path / MANIFEST)
@@ -77,7 +81,13 @@ class OutputFolder:
 
     def reclaim(self, names: Iterable[str]) -> None:
         """Own those of these files that the command once wrote, though they have been changed or damaged."""
-        self._own.update(name for name in names if self._is_listed(name))
+        changed = [name for name in names if self._is_listed(name) and name not in self._own]
+        self.keep_copies(changed)
+        self._own.update(changed)
+
+    def keep_copies(self, names: Iterable[str]) -> None:
+        """Before anything is written, copy those of these files that are text, for the user to keep."""
+        self._to_copy.update(name for name in names if name.endswith(TEXT_SUFFIXES))
 
     def reserve(self, names: Iterable[str]) -> None:
         """Refuse the folder if writing these files would replace one that is not the command's own."""
@@ -161,11 +171,22 @@ class OutputFolder:
 
     def _begin_writing(self) -> None:
         """Write the manifest anew, with the files that were recognised and without any torn line."""
+        while self._to_copy:
+            self._copy(self.path / self._to_copy.pop())
         if not self._has_written:
             for name in self._own - self._manifest.keys():
                 self._manifest[name] = Entry(self._product.command, None)
             self._write_manifest(keep_empty=True)
             self._has_written = True
+
+    def _copy(self, file: Path) -> None:
+        with writing(self.path):
+            if not (file.is_file() and file.stat().st_size):
+                return
+            copies = (file.with_name(f"{file.name}.changed-{number}") for number in itertools.count(1))
+            copy = next(path for path in copies if not os.path.lexists(path))
+            shutil.copyfile(file, copy)
+        log.warning(f"{file} has changed since bsfem wrote it. It is replaced, and kept as {copy.name}.")
 
     def _take_fingerprints(self) -> None:
         for name, entry in list(self._manifest.items()):

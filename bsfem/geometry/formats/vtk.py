@@ -19,6 +19,7 @@ from bsfem.geometry.formats.companions import companion
 from bsfem.geometry.formats.msh import vtk_order
 from bsfem.geometry.formats.tags import HIDDEN_CELL, hidden_remark, tagged
 from bsfem.geometry.simplex import barycentric
+from bsfem.model.units import read_unit
 
 READERS = {
     ".vtu": ("IOXML", "vtkXMLUnstructuredGridReader"),
@@ -54,6 +55,19 @@ def read_vtk(path: Path) -> Contents:
     with path.open("rb") as stream:
         is_by_gmsh = b"Created by Gmsh" in stream.read(_LEGACY_HEADER)
     return points, [_reordered(block, points) for block in blocks] if is_by_gmsh else blocks
+
+
+def unit_note(unit: str) -> bytes:
+    """Return the comment with which a VTU file that bsfem saves ends, if its lengths have a unit."""
+    return f"<!-- bsfem: lengths are in {float(read_unit(unit).scale)!r} metres -->\n".encode()
+
+
+def noted_unit(path: Path) -> float | None:
+    """Return the unit of `unit_note`, in metres, if a file ends with one."""
+    with path.open("rb") as stream:
+        stream.seek(max(path.stat().st_size - 100, 0))
+        note = re.search(rb"<!-- bsfem: lengths are in ([-+.e\d]+) metres -->\s*$", stream.read())
+    return float(note[1]) if note else None
 
 
 def in_reader_process(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -15,6 +15,7 @@ from bsfem.arrays import Array
 
 SPECK_WIDTH = 3  # voxels; a loose part with less volume than such a cube may be noise
 SPECK_SHARE = 0.01  # of its label's volume, above which it is kept anyway
+MOST_NOISE = 0.03  # of a label's volume; if its specks have more, they are what the label is for
 LONG_THREAD = 6  # voxels; shorter ones are mostly the tips of wedges
 MOST_ROUNDS = 8  # Settling one contact can make another. Each round leaves about a third of them.
 _FACE_WEIGHT = 4  # in a voxel's support, of a neighbour across a face against a diagonal one
@@ -47,7 +48,7 @@ def remove_specks(labels: Array) -> Array:
         pieces = ndimage.label(view == label, neighbourhood)[0]
         sizes = np.bincount(pieces.ravel())[1:]
         is_speck = sizes < min(SPECK_WIDTH**d, SPECK_SHARE * sizes.sum())
-        if not is_speck.any():
+        if not 0 < sizes[is_speck].sum() <= MOST_NOISE * sizes.sum():
             continue
         piece_boxes = ndimage.find_objects(pieces)
         for piece in np.flatnonzero(is_speck):

@@ -44,7 +44,8 @@ def sorted_labels(labels: Array, wanted: Sequence[GroupName], background: GroupN
     if background is not None and str(background) not in (*present, NO_BACKGROUND):
         raise unknown("label for geometry.background:", background, [NO_BACKGROUND, *present])
     guess, doubt = _guessed_background(labels, 0 in present.values())
-    _check_regions(labels, guess)
+    if guess != 0 and 0 in present.values() and _picture_share(labels, labels != guess):
+        guess, doubt = 0, f"it is thin lines, and the label {guess} is the commonest on the border"
     if wanted:
         cell = {present[str(name)] for name in wanted}
     else:
@@ -52,6 +53,12 @@ def sorted_labels(labels: Array, wanted: Sequence[GroupName], background: GroupN
     if not cell:
         raise InputError(
             f"every voxel has the label {guess}. If that is the cell, name it as geometry.group."
+        )
+    if share := _picture_share(labels, np.isin(labels, list(cell))):
+        raise InputError(
+            f"it is no label image: {share:.0%} of the voxels off the background differ from a "
+            "neighbour, as in a picture of intensities. Segment it first; or if its regions are that thin, "
+            "sample it more finely."
         )
     if len(cell) > limits.LABELS:
         raise InputError(
@@ -92,9 +99,8 @@ def _commonest(values: Array) -> tuple[int, float]:
     return int(distinct[counts.argmax()]), float(counts.max() / counts.sum())
 
 
-def _check_regions(labels: Array, background: int) -> None:
-    """Labels fill regions. The values of a picture change from one voxel to the next."""
-    inside = labels != background
+def _picture_share(labels: Array, inside: Array) -> float:
+    """The share of some voxels that differ from a neighbour, if they look like a picture; else 0."""
     is_border = np.zeros(labels.shape, dtype=bool)
     faces = 0
     changes = 0
@@ -103,11 +109,7 @@ def _check_regions(labels: Array, background: int) -> None:
         steps = values[1:] != values[:-1]
         marks[1:] |= steps
         marks[:-1] |= steps
-        faces += np.count_nonzero(in_cell[1:] | in_cell[:-1])
-        changes += np.count_nonzero(steps)
-    if changes > MOST_STEPS * faces and (share := is_border[inside].mean()) > MOST_BORDER:
-        raise InputError(
-            f"it is no label image: {share:.0%} of the voxels off the background differ from a "
-            "neighbour, as in a picture of intensities. Segment it first; or if its regions are that thin, "
-            "sample it more finely."
-        )
+        faces += int(np.count_nonzero(is_counted := in_cell[1:] | in_cell[:-1]))
+        changes += int(np.count_nonzero(steps & is_counted))
+    share = float(is_border[inside].mean()) if changes > MOST_STEPS * faces else 0.0
+    return share if share > MOST_BORDER else 0.0

@@ -138,5 +138,5 @@ def _signed_quality(mesh: Mesh) -> Array:
     spans = np.cross(edges[0], edges[1], axis=0)
     determinants = (spans * edges[2]).sum(axis=0) if d == 3 else spans[2]
     # The sum of the squares of all the edges, from those at one corner.
-    squares = ((d + 1) * sum(edge**2 for edge in edges) - sum(edges) ** 2).sum(axis=0)
+    squares = (d + 1) * np.square(edges).sum(axis=(0, 1)) - np.square(np.sum(edges, axis=0)).sum(axis=0)
     return determinants / (squares / (d * (d + 1) / 2)) ** (d / 2) / np.sqrt((d + 1) / 2**d)

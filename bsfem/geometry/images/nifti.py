@@ -34,4 +34,6 @@ def read_nifti(path: Path) -> Image:
     is_blank = all(spacing == Spacing(1.0, "mm") for spacing in spacings)
     remarks = ["its voxels of 1 mm are what ITK writes if it is told no size"] if is_blank else []
     values = np.asarray(file.dataobj).reshape(shape)
+    if values.dtype.kind == "f":  # The file's slope has single precision too, and leaves 1 as 1.00000006.
+        values = np.where(np.isclose(values, np.rint(values), rtol=1e-6, atol=1e-6), np.rint(values), values)
     return from_stored_axes(values.T, "?" * len(shape), spacings[::-1], remarks)

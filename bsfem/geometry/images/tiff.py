@@ -33,13 +33,18 @@ def read_tiff(path: Path) -> Image:
     """Read the one image of a TIFF file, with its values as they are stored."""
     with _relayed_log(), required("tifffile").TiffFile(path) as file:
         first, *others = file.series
-        if any(series.shape != first.shape or series.ndim != 2 for series in others):
+        # A stack that was written slice by slice comes as one series for each. OME would have said so.
+        if any(file.is_ome or series.shape != first.shape or series.ndim != 2 for series in others):
             raise InputError(f"it holds {len(file.series)} images. Save the labels as one.")
         sizes = {axis: size for axis, size in zip(first.axes, first.shape, strict=True) if size > 1}
         if sizes.keys() & set("ST") or 0 < sizes.get("C", 0) <= MOST_CHANNELS:
             raise not_labels(f"it has the axes {first.axes} and the shape {first.shape}")
         check_shape((len(file.series), *first.shape))
         values = np.array([series.asarray() for series in file.series])
+        if file.pages[0].tags.valueof("Orientation", 1) != 1:
+            log.warning(
+                "the file's tag Orientation is not used: x and y run along its rows and columns as stored."
+            )
         axes = "I" + first.axes
         remarks: list[str] = []
         if file.is_ome:
