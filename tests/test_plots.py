@@ -16,7 +16,7 @@ pytestmark = pytest.mark.dolfinx
     [
         (
             "cdc42",
-            COARSE,
+            COARSE | {"bulk.U.initial": "ground*(1 + x/3 + y/3 + z/3)"},
             {"surface.png", "bulk.png", "map.png", "history.png", "kymograph.png", "animation.gif"},
         ),
         (
