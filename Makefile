@@ -39,6 +39,7 @@ bench: setup
 	python -m benchmarks.spectral
 	python -m benchmarks.models
 	python -m benchmarks.images
+	mpirun -n 2 python -m benchmarks.serial_work
 	python -m benchmarks.steady $(if $(CELL),--cell "$(CELL)")
 	python -m benchmarks.scale $(if $(CELL),--cell "$(CELL)")
 

@@ -20,10 +20,8 @@ import bsfem
 
 CASES = Path(__file__).parents[1] / "tests/data/cases"
 BALL = 4 / 3 * math.pi
-HES1, PAR = (
-    {"m.integral": 34.962, "p.integral": 715.47},
-    {"A.mean": 0.79222, "P.mean": 1.79016, "A.max": 1.91851},
-)
+HES1 = {"m.integral": 34.962, "p.integral": 715.47}
+PAR = {"A.mean": 0.79222, "P.mean": 1.79016, "A.max": 1.91851}
 FINE = {"geometry.tolerance": 1e-3, "geometry.budget": 80_000}
 TIGHT = {"time.tolerance": 1e-4}  # so that the error in time plays no part
 
@@ -52,7 +50,8 @@ ROWS: dict[str, tuple[str, Changes, dict[str, float], list[tuple[float, int]]]] 
 
 
 def simulate(name: str, changes: Changes) -> tuple[dict[str, Any], dict[str, np.ndarray], float]:
-    path, start = CASES / f"{name}.toml", time.perf_counter()
+    path = CASES / f"{name}.toml"
+    start = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         summary = bsfem.run(bsfem.load(path if path.exists() else name, changes), folder, progress=False)
         return summary, bsfem.open_run(folder).table(), time.perf_counter() - start
@@ -90,7 +89,8 @@ def rows(label: str) -> Iterator[str]:
         summary, series, seconds = simulate(name, changes | keys | TIGHT)
         error = max(end_error(summary, answers), frame_error(series, reference) if reference else 0.0)
         reference = series if keys is FINE else reference
-        estimate, unknowns = summary["accuracy"]["space"], summary["solver"]["unknowns"]
+        estimate = summary["accuracy"]["space"]
+        unknowns = summary["solver"]["unknowns"]
         yield f"| {label} | {mesh} | {unknowns:,} | {estimate:.2%} | {error:.3%} | {seconds:.0f} |"
 
 

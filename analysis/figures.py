@@ -31,7 +31,8 @@ rows: list[list[Any]] = [
 ]
 for name in [*names, "polarity-3-longer"]:
     summary = bsfem.open_run(OUT / name).summary
-    pattern, u = summary["pattern"], summary["species"]["u"]
+    pattern = summary["pattern"]
+    u = summary["species"]["u"]
     outcome = [pattern[key] for key in rows[0][2:8]]
     rows.append(
         [name, summary["t"], *outcome, u["rms"][pattern["l"]], u["mean"], sum(summary["seconds"].values())]

@@ -25,7 +25,8 @@ for label, (name, changes) in RUNS.items():
     summary = bsfem.run(
         bsfem.load(name, {"solver.method": "spectral", "geometry.tolerance": 1e-4, **changes})
     )
-    pattern, u = summary["pattern"], summary["species"]["u"]
+    pattern = summary["pattern"]
+    u = summary["species"]["u"]
     rows.append([label, *(pattern[key] for key in rows[0][1:6]), u["rms"][pattern["l"]], u["mean"]])
     print(*rows[-1], flush=True)
 write_text(make_folder(OUT) / "converged.csv", csv_text(rows))

@@ -7,13 +7,13 @@ import numpy as np
 from analysis import CASES, OUT
 from bsfem.analysis import NormalForm, curves, onset, stability
 from bsfem.analysis.forms.branches import branches
-from bsfem.analysis.sphere.harmonics import real_harmonics, rows_of
-from bsfem.analysis.sphere.symmetry import symmetries
 from bsfem.files import csv_text, make_folder, write_text
-from bsfem.geometry.solids import shape_mesh
+from bsfem.mesh.generate.solids import shape_mesh
 from bsfem.plots.canvas import colour_bar, panels, save
 from bsfem.plots.fields import SurfaceView
 from bsfem.plots.theory import draw_branches, draw_curves
+from bsfem.sphere.harmonics import real_harmonics, rows_of
+from bsfem.sphere.symmetry import symmetries
 
 GALLERY = {1: ["Y_1^0"], 2: ["Y_2^0"], 3: ["Y_3^2", "Y_3^3"], 4: ["Y_4^0", "cubic"], 5: ["Y_5^5"]}
 GALLERY[6] = ["Y_6^0", "icosahedral", "cubic"]
@@ -88,12 +88,14 @@ def neutral_curves() -> list[list[Any]]:
     figure, axes = panels(2, size=(6.0, 4.6))
     rows = []
     for panel, (name, window) in zip(axes, WINDOWS.items(), strict=True):
-        diagram, model = curves(name, window), name.partition("-")[0]
+        diagram = curves(name, window)
+        model = name.partition("-")[0]
         draw_curves(panel, diagram)
         panel.set_title(model)
         write_text(OUT / f"curves-{model}.csv", csv_text(diagram.rows()))
         for point in (p for p in diagram.special_points if p["kind"] == "a = 0"):
-            l, ours = point["degrees"][0], point["at"] | point["coefficients"]
+            l = point["degrees"][0]
+            ours = point["at"] | point["coefficients"]
             rows += [
                 [model, l, f"{key} at a = 0", ours[key], value]
                 for key, value in WHERE_A_VANISHES.get((name, l), {}).items()
@@ -106,7 +108,9 @@ def neutral_curves() -> list[list[Any]]:
 def dispersion_relations() -> None:
     figure, axes = panels(2, size=(5.5, 3.8))
     for name in CASES:
-        modes, panel, colour = stability(name, 6).modes, axes[name.startswith("polarity")], f"C{name[-1]}"
+        modes = stability(name, 6).modes
+        panel = axes[name.startswith("polarity")]
+        colour = f"C{name[-1]}"
         panel.plot([mode.growth for mode in modes], "o-", color=colour, label=name)
         panel.plot([(mode.paper_eigenvalues or [0j])[0].real for mode in modes], "x:", color=colour)
     for panel in axes:

@@ -26,8 +26,13 @@ def exchange(conductances: Values) -> sparse.sparray:
 def means(rings: int, end: float) -> Values:
     """The means of U and a, and the standard deviation of a."""
     layers = rings // 8
-    xi, eta = np.linspace(0, WALL, 2 * layers + 1), np.linspace(0, np.pi, 2 * rings + 1)
-    depth, angle, dxi, deta = xi[1::2], eta[1::2], xi[2], eta[2]  # centres are odd, and faces even
+    xi = np.linspace(0, WALL, 2 * layers + 1)
+    eta = np.linspace(0, np.pi, 2 * rings + 1)
+    # centres are odd, and faces even
+    depth = xi[1::2]
+    angle = eta[1::2]
+    dxi = xi[2]
+    deta = eta[2]
     stretch = np.sinh(depth[:, None]) ** 2 + np.sin(angle) ** 2
     volumes = (FOCUS**3 * stretch * np.outer(np.sinh(depth), np.sin(angle)) * dxi * deta).ravel()
     along = FOCUS * np.hypot(np.sinh(WALL), np.sin(eta))
@@ -37,10 +42,12 @@ def means(rings: int, end: float) -> Values:
         + sparse.kron(sparse.diags_array(np.sinh(depth) * dxi), exchange(np.sin(eta[2:-1:2]) / deta))
     )
     diffusion = sparse.block_diag([inside, 0.005 * exchange((np.sin(eta) / along)[2:-1:2] / deta)], "csr")
-    sizes, gap = np.append(volumes, areas), along[1::2] * dxi / 2
+    sizes = np.append(volumes, areas)
+    gap = along[1::2] * dxi / 2
 
     def rates(_: float, y: Values) -> Values:
-        u, a = y[-2 * rings : -rings], y[-rings:]
+        u = y[-2 * rings : -rings]
+        a = y[-rings:]
         uptake = 0.1 + a**2 / (0.09 + a**2)
         flow = areas * (uptake * u - a) / (1 + uptake * gap)  # the wall's U is half a cell from the centre's
         return (diffusion @ y + np.concatenate([np.zeros(len(y) - 2 * rings), -flow, flow])) / sizes

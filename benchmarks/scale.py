@@ -30,16 +30,23 @@ def probe(source: str, changes: dict[str, Any]) -> None:
     marks = []
 
     def mark(_: object) -> None:
-        checked = simulation.course.ledger.steps
-        marks.append([checked, time.perf_counter(), simulation.solvers.iterations, PETSc.Log.getFlops()])
+        checked = simulation.loop.history.steps
+        marks.append(
+            [
+                checked,
+                time.perf_counter(),
+                simulation.discretisation.solvers.counts.iterations,
+                PETSc.Log.getFlops(),
+            ]
+        )
 
-    simulation.course.on_step = mark
+    simulation.loop.on_step = mark
     for _ in simulation:
         pass
     spans = np.diff(marks, axis=0)
     _, seconds, iterations, flops = np.median(spans[spans[:, 0] == 0], axis=0)
     report = {
-        "unknowns": simulation.system.count,
+        "unknowns": simulation.discretisation.space.count,
         "step": seconds,
         "check": spans[spans[:, 0] > 0, 1].min() - seconds,
         "iterations": iterations,
@@ -65,7 +72,8 @@ def peak_memory() -> float:
 
 def bandwidth() -> float:
     """GB/s that one core reads from memory."""
-    values, times = np.ones(10**8), []
+    values = np.ones(10**8)
+    times = []
     for _ in range(5):
         start = time.perf_counter()
         values @ values

@@ -19,8 +19,9 @@ if TYPE_CHECKING:
     from bsfem.plots.runs import figure, plot
     from bsfem.simulation.running import resume, run
     from bsfem.simulation.simulation import Simulation
+    from bsfem.simulation.solution import Solution
+    from bsfem.steady.bifurcations import bifurcations
     from bsfem.steady.diagram import branches
-    from bsfem.steady.onset import bifurcations
     from bsfem.steady.stability import rates
     from bsfem.storage.results import open_run
 
@@ -34,6 +35,7 @@ __all__ = [
     "Interrupted",
     "Model",
     "Simulation",
+    "Solution",
     "analysis",
     "bifurcations",
     "branches",
@@ -52,7 +54,8 @@ _HOMES = {
     "Case": "case.case",
     "Model": "model.model",
     "Simulation": "simulation.simulation",
-    "bifurcations": "steady.onset",
+    "Solution": "simulation.solution",
+    "bifurcations": "steady.bifurcations",
     "branches": "steady.diagram",
     "figure": "plots.runs",
     "load": "case.loading",

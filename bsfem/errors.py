@@ -38,13 +38,18 @@ class Interrupted(BsfemError):
 
 
 def excerpt(value: object, length: int = 70) -> str:
-    """A user's value, quoted and shortened for a message, with control characters escaped."""
+    """Quote and shorten a user's value for a message, with control characters escaped."""
     text = repr(value) if not isinstance(value, int) or abs(value) < 10**30 else "a huge integer"
     return text if len(text) <= length else text[: length - 3] + "..."
 
 
+def percent(share: float) -> str:
+    """Format a share as a percentage with two digits."""
+    return f"{float(f'{100 * share:.2g}'):g}%"
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a misspelt name, with the nearest valid one and the list of them."""
+    """Return the error for a misspelt name, with the nearest valid one and the list of them."""
     import difflib
 
     names = list(known)
@@ -56,7 +61,7 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
 
 
 def required(package: str) -> Any:
-    """A package that some platforms lack."""
+    """Import a package that some platforms lack, or raise an InputError."""
     try:
         return import_module(package)
     except ImportError as error:
@@ -64,12 +69,12 @@ def required(package: str) -> Any:
 
 
 @contextmanager
-def located(place: object) -> Iterator[None]:
-    """Put the file or key `place` in front of any InputError raised inside."""
+def located(key_path: object) -> Iterator[None]:
+    """Put the file or key `key_path` in front of any InputError raised inside."""
     try:
         yield
     except InputError as error:
-        raise type(error)(f"{place}: {error}") from None
+        raise type(error)(f"{key_path}: {error}") from None
 
 
 @contextmanager

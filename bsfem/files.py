@@ -44,6 +44,7 @@ def atomic(path: Path, shared: bool = False) -> Iterator[BinaryIO]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 text file atomically."""
     with atomic(path) as stream:
         stream.write(text.encode())
 
@@ -63,25 +64,34 @@ def append(path: Path, text: str, tail: str = "") -> None:
 
 
 def flush_to_disk(path: Path) -> None:
+    """Force a file to the disk with fsync, if it exists."""
     with writing(path), suppress(FileNotFoundError), path.open("r+b") as stream:
         os.fsync(stream.fileno())
 
 
 def json_text(data: Any) -> str:
-    """Strict JSON: arrays become lists and non-finite numbers become null."""
+    """Format data as strict JSON: arrays become lists and non-finite numbers become null."""
     loose = json.dumps(data, default=lambda value: value.tolist())
     return json.dumps(json.loads(loose, parse_constant=lambda _: None), indent=2)
 
 
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:
+    """Format rows as CSV."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue()
 
 
 def our_column(name: str, users: Collection[str]) -> str:
-    """The name for one of bsfem's columns. It gives way to a user's name, which never has this prefix."""
+    """Return the name of one of bsfem's columns, prefixed with "bsfem." if a user's name is the same."""
     return f"bsfem.{name}" if name in users else name
+
+
+def as_path(path: Any, name: str) -> Path:
+    """Check that a user's argument of some name is a path."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"{name}: expected the path of a folder, but found a {type(path).__name__}.")
+    return Path(path)
 
 
 def make_folder(path: str | os.PathLike[str]) -> Path:
@@ -98,7 +108,7 @@ def make_folder(path: str | os.PathLike[str]) -> Path:
 
 
 def cache_folder(name: str) -> Path:
-    """A folder for results that can be made again: `$XDG_CACHE_HOME/bsfem/NAME`, else a temporary one."""
+    """Return a folder for cached results: `$XDG_CACHE_HOME/bsfem/NAME`, or else a temporary one."""
     try:
         return make_folder(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "bsfem", name))
     except (InputError, RuntimeError):

@@ -14,7 +14,7 @@ _SPECIAL_STEPS = 0xFFFFFFF0  # Slurm numbers its batch and interactive steps fro
 
 
 def launched() -> tuple[int, int]:
-    """This process's rank and the number of ranks, as the launcher announced them."""
+    """Return this process's rank and the number of ranks, as the launcher announced them."""
     for names in _ANNOUNCEMENTS:
         rank, size = map(_number, names)
         if rank is not None and size:
@@ -23,7 +23,7 @@ def launched() -> tuple[int, int]:
 
 
 def mismatch() -> str:
-    """What to say when the launcher's ranks have not found each other."""
+    """Return the error message for processes that the launcher started but MPI did not connect."""
     count = launched()[1]
     if launched() == _slurm_task() and not any(_number(rank) is not None for rank, _ in _ANNOUNCEMENTS):
         return (
@@ -38,18 +38,18 @@ def mismatch() -> str:
 
 
 def search_path() -> str:
-    """PATH, with this Python's own programs at its end if they are not on it."""
+    """Return pATH, with this Python's own programs at its end if they are not on it."""
     folders = os.environ.get("PATH", os.defpath).split(os.pathsep)
     return os.pathsep.join(dict.fromkeys([*folders, sysconfig.get_path("scripts")]))
 
 
 def child_environment() -> dict[str, str]:
-    """The environment without the launcher's part, so that a child does not take itself for a rank."""
+    """Return the environment without the launcher's variables, so that a child is not taken for a rank."""
     return {name: value for name, value in os.environ.items() if not name.startswith(_PREFIXES)}
 
 
 def _slurm_task() -> tuple[int, int] | None:
-    """The task of an srun. A batch script and a shell from `srun --pty` count tasks too, but run alone."""
+    """Return (rank, size) under srun. A batch script or an `srun --pty` shell runs alone, and gives None."""
     rank, step, size = map(_number, ("SLURM_PROCID", "SLURM_STEP_ID", "SLURM_STEP_NUM_TASKS"))
     if not size and (rank or (step is not None and step < _SPECIAL_STEPS)):
         size = _number("SLURM_NTASKS")

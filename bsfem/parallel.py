@@ -26,22 +26,27 @@ _FAILED = 32_001  # the tag of those messages
 
 
 class Alone:
-    """The communicator of one process that has not started MPI."""
+    """The communicator of one process that has not started MPI. Its methods are those of mpi4py."""
 
-    rank, size = 0, 1
+    rank = 0
+    size = 1
 
     def bcast[T](self, value: T, root: int = 0) -> T:
+        """Return the value, as a broadcast to one rank does."""
         return value
 
     def allreduce[T](self, value: T, op: object = None) -> T:
+        """Return the value, as a reduction over one rank does."""
         return value
 
     def allgather[T](self, value: T, root: int = 0) -> list[T]:
+        """Return a list of this rank's value."""
         return [value]
 
     gather = allgather
 
     def Barrier(self) -> None:
+        """Do nothing: there is no rank to wait for."""
         pass
 
 
@@ -67,17 +72,21 @@ def _ranks() -> Comm:
 
 
 def everyone() -> Comm:
-    """All ranks. MPI is started only under a launcher, or if the program has started it."""
+    """Return the communicator of all ranks. Collective on first use.
+
+    MPI is used only under a launcher, or if the program has started it.
+    """
     return _ranks() if launcher.launched()[1] > 1 or "mpi4py.MPI" in sys.modules else Alone()
 
 
 def has_dolfinx() -> bool:
+    """Tell whether DOLFINx and mpi4py are installed, without importing them."""
     return find_spec("mpi4py") is not None and find_spec("dolfinx") is not None
 
 
 @cache
 def world() -> Comm:
-    """All ranks, with MPI and PETSc started. Collective on first use."""
+    """Start MPI and PETSc, and return the communicator of all ranks. Collective on first use."""
     if not has_dolfinx():
         raise InputError(NO_DOLFINX)
     comm = _ranks()
@@ -98,13 +107,13 @@ def world() -> Comm:
 
 
 def alone() -> Comm:
-    """The communicator of this rank by itself."""
+    """Return the communicator of this rank by itself."""
     mpi = sys.modules.get("mpi4py.MPI")
     return mpi.COMM_SELF if mpi else Alone()
 
 
 def _abort_on_uncaught_errors(comm: Comm) -> None:
-    """A rank that dies alone would leave the others waiting for ever in their next collective call."""
+    """Make an uncaught exception abort all ranks, which would else hang in their next collective call."""
     show = sys.excepthook
 
     def hook(kind: type[BaseException], error: BaseException, traceback: Any) -> None:
@@ -126,7 +135,7 @@ def abort(comm: Comm, status: int) -> NoReturn:
 
 
 def shared_by_all(comm: Comm) -> bool:
-    """After an error that may be this rank's alone: whether all the others have come here too.
+    """Tell, after an error on this rank, whether all the other ranks have failed too.
 
     It gives up after a while, and uses no collective call, since the others may be inside a different one.
     """
@@ -169,12 +178,13 @@ class OnRoot[T]:
     """An object that only rank 0 holds, such as an open folder. It may be absent. Collective."""
 
     def __init__(self, comm: Comm, make: Callable[[], T | None]) -> None:
-        self.comm, self.value = comm, on_root(comm, make, share=False)
+        self.comm = comm
+        self.value = on_root(comm, make, share=False)
         self._present = bool(comm.bcast(self.value is not None))
 
     def __bool__(self) -> bool:
         return self._present
 
     def do[R](self, action: Callable[[T], R], share: bool = False) -> R | None:
-        """Apply `action` to the object if there is one, as `on_root` would."""
+        """Apply `action` to the object if there is one, as `on_root` would. Collective."""
         return on_root(self.comm, lambda: None if self.value is None else action(self.value), share)

@@ -19,7 +19,7 @@ STOPPING = _named("SIGTERM", "SIGINT", "SIGUSR1")
 
 
 def stop_requested() -> bool:
-    """Whether this process has had a signal inside `deferred`. Ranks may differ, so they must vote."""
+    """Tell whether this process has had a signal inside `deferred`. Not collective: ranks may differ."""
     return bool(_caught)
 
 
@@ -39,7 +39,7 @@ def deferred() -> Iterator[None]:
 
 @contextmanager
 def handlers_kept() -> Iterator[None]:
-    """Undo what a C library does to the handlers of the signals that are no crash."""
+    """Restore, on exit, the signal handlers that a C library replaces. Those of crashes are left to it."""
     with _restored([*STOPPING, *_named("SIGPIPE", "SIGHUP", "SIGQUIT", "SIGURG", "SIGUSR2")]):
         yield
 
@@ -65,7 +65,7 @@ def _note(number: int, _: Any) -> None:
 
 @contextmanager
 def _restored(numbers: Iterable[int]) -> Iterator[list[int]]:
-    """Gives those of the signals that this thread may handle, and puts Python's handlers back at the end."""
+    """Yield the signals that this thread may handle, and restore Python's handlers on exit."""
     is_main = threading.current_thread() is threading.main_thread()
     before = {number: signal.getsignal(number) for number in numbers if is_main}
     try:

@@ -28,7 +28,8 @@ def cdc42() -> Rows:
 
 def phosphorylation() -> Rows:
     for radius in (1, 10):
-        uptake, kinase = 10 * (1 / math.tanh(radius) - 1 / radius), 50 * radius / 3
+        uptake = 10 * (1 / math.tanh(radius) - 1 / radius)
+        kinase = 50 * radius / 3
         exact = kinase / (kinase + uptake) * uptake * 3 / (10 * radius)
         yield (
             f"R = {radius}, mean",

@@ -18,7 +18,8 @@ def colour(source: Any, view: Any, place: list[float]) -> Any:
     name = source.PointData.keys()[0]
     display = simple.Show(source, view)
     display.NonlinearSubdivisionLevel = 3  # draws curved cells as curved
-    display.Ambient, display.Diffuse = 0.4, 0.6
+    display.Ambient = 0.4
+    display.Diffuse = 0.6
     simple.ColorBy(display, ("POINTS", name))
     table = simple.GetColorTransferFunction(name)
     presets = servermanager.vtkSMTransferFunctionPresets.GetInstance()
@@ -26,7 +27,9 @@ def colour(source: Any, view: Any, place: list[float]) -> Any:
     display.RescaleTransferFunctionToDataRange(False, True)
     display.SetScalarBarVisibility(view, True)
     bar = simple.GetScalarBar(table, view)
-    bar.Orientation, bar.WindowLocation, bar.Position = "Horizontal", "Any Location", place
+    bar.Orientation = "Horizontal"
+    bar.WindowLocation = "Any Location"
+    bar.Position = place
     bar.TitleColor = bar.LabelColor = [0, 0, 0]
     bar.RangeLabelFormat = "%.3g"
     return display
@@ -39,11 +42,9 @@ def dimension(source: Any) -> int:
 def main(folder: Path, picture: Path) -> None:
     regions = {path.stem: simple.OpenDataFile(str(path)) for path in sorted(folder.glob("*.pvd"))}
     view = simple.GetActiveViewOrCreate("RenderView")
-    view.UseColorPaletteForBackground, view.Background, view.OrientationAxesLabelColor = (
-        0,
-        [1, 1, 1],
-        [0, 0, 0],
-    )
+    view.UseColorPaletteForBackground = 0
+    view.Background = [1, 1, 1]
+    view.OrientationAxesLabelColor = [0, 0, 0]
     scene = simple.GetAnimationScene()
     scene.UpdateAnimationUsingDataTimeSteps()
     scene.GoToLast()
@@ -72,7 +73,8 @@ def main(folder: Path, picture: Path) -> None:
 
     view.ViewSize = [1200, 700]
     simple.Render(view)
-    view.CameraParallelProjection, view.CameraFocalPoint = 1, [0, 0, 0]
+    view.CameraParallelProjection = 1
+    view.CameraFocalPoint = [0, 0, 0]
     view.CameraPosition, view.CameraViewUp = ([0, 0, 1], [0, 1, 0]) if flat else ([0, -1, 0], [0, 0, 1])
     simple.ResetCamera(view)
     view.CameraParallelScale *= 0.62

@@ -59,7 +59,9 @@ def differences(case):
                 simulation.harmonics().values()
             )
             fields.append(np.concatenate(values or [[]]))
-            emptiest.append(comm.allreduce(min(home.size for home in simulation.system.homes), MPI.MIN))
+            emptiest.append(
+                comm.allreduce(min(home.size for home in simulation.discretisation.space.homes), MPI.MIN)
+            )
     if MPI.COMM_WORLD.rank == 0:
         return max(np.abs(other - fields[0]).max() for other in fields[1:]), max(emptiest[1:])
 

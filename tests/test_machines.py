@@ -14,8 +14,8 @@ from packaging.requirements import Requirement
 from programs import BSFEM, ROOT, call, environment, launch, launch_json, save
 
 import bsfem
-from bsfem.geometry import mesher
 from bsfem.launcher import launched
+from bsfem.mesh.generate import gmsh_api
 
 simulates = pytest.mark.dolfinx
 JOB = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "4", "SLURM_PROCID": "0"}
@@ -48,8 +48,8 @@ def test_srun_without_mpi_is_refused(command):
 @pytest.mark.parametrize(
     ("method", "error", "message"),
     [
-        ("linear.Coupled.__call__", "MemoryError()", "on rank 1: out of memory"),
-        ("krylov.Workshop._set_up", "PETSc.Error(55)", "error code 55"),
+        ("solvers.CoupledSolver.__call__", "MemoryError()", "on rank 1: out of memory"),
+        ("factory.SolverFactory._set_up", "PETSc.Error(55)", "error code 55"),
     ],
 )
 def test_a_failure_on_one_rank_ends_the_job_whatever_the_launcher_announced(method, error, message):
@@ -59,7 +59,8 @@ from bsfem import cli, parallel
 rank = parallel.world().rank
 del os.environ["PMI_RANK"]
 parallel.PATIENCE = 0.5
-from bsfem.fem import krylov, linear
+from bsfem.fem.linear import factory
+from bsfem.fem.linear import solvers
 from petsc4py import PETSc
 def fail(*_):
     raise {error}
@@ -114,7 +115,7 @@ def test_another_gmsh_makes_its_own_meshes(monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(Path("cache").absolute()))
     case = small({"time.end": 0.1}, DISK)
     assert bsfem.run(case)["versions"]["gmsh"] == gmsh.__version__
-    monkeypatch.setattr(mesher, "version", lambda: "9.9")
+    monkeypatch.setattr(gmsh_api, "version", lambda: "9.9")
     bsfem.run(case)
     assert len(list(Path("cache/bsfem/meshes").iterdir())) == 2
 
@@ -157,7 +158,7 @@ if growth is not None:
 def test_no_field_is_pickled():
     from mpi4py import MPI
 
-    from bsfem.fem.exchange import gather_array, scatter_array
+    from bsfem.fem.exchange import SerialOrder
 
     class Limited(MPI.Intracomm):
         def gather(self, value, root=0):
@@ -169,7 +170,9 @@ def test_no_field_is_pickled():
             return super().scatter(values, root)
 
     comm, field = Limited(MPI.COMM_SELF), np.arange(1000.0)
-    assert (scatter_array(comm, gather_array(comm, field), len(field)) == field).all()
+    order = SerialOrder(comm, 3 * np.arange(1000)[::-1])
+    assert (order.gather(field) == field[::-1]).all()
+    assert (order.scatter(order.gather(field)) == field).all()
 
 
 @simulates
@@ -240,6 +243,8 @@ sys.exit(main())
     "region", [{"membranes.top.where": "z > 0"}, {"compartments.core": {"shape": "ball", "radius": 0.5}}]
 )
 def test_no_region_gets_a_mesh_past_the_limit(region, monkeypatch):
-    monkeypatch.setattr("bsfem.geometry.nesting.nested_mesh", lambda *_: pytest.fail("it began to mesh"))
+    monkeypatch.setattr(
+        "bsfem.mesh.generate.nested_bodies.nested_mesh", lambda *_: pytest.fail("it began to mesh")
+    )
     sizes = {"geometry.size": 0.008, "geometry.interior_size": 0.008, "geometry.degree": 1}
     assert "past the limit" in call("mesh", save(small(sizes | region)), "--json", status=2)["error"]

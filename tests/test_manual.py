@@ -1,5 +1,6 @@
 """The manual's snippets, run as a reader would: in order, in one folder."""
 
+import ast
 import re
 import shlex
 import sys
@@ -7,6 +8,18 @@ from pathlib import Path
 
 import pytest
 from programs import BSFEM, ROOT, call, launch
+
+SOLVERS = (
+    "core",
+    "timestepping",
+    "nonlinear",
+    "fem",
+    "eigen",
+    "continuation",
+    "analysis",
+    "spectral",
+    "simulation",
+)
 
 
 @pytest.mark.dolfinx
@@ -49,11 +62,26 @@ def test_links_lead_somewhere():
 
 
 def test_imports_run_in_the_order_of_the_architecture_page():
-    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").partition("## Rules")[0]
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").partition("## One run")[0]
     order = re.findall(r"`(\w+)`", "".join(re.findall(r"(?m)^\| (`.*?) \|", page)))
-    for file in (ROOT / "bsfem").glob("*/**/*.py"):
-        for imported in re.findall(r"from bsfem\.(\w+)", file.read_text(encoding="utf-8")):
-            assert order.index(imported) <= order.index(file.relative_to(ROOT).parts[1]), (
-                file.name,
-                imported,
-            )
+    forbidden = {("fem", "analysis"), *((solver, "plots") for solver in SOLVERS)}
+    for file in [*(ROOT / "bsfem").glob("*/**/*.py"), ROOT / "bsfem/discretisation.py"]:
+        package = file.relative_to(ROOT).parts[1].removesuffix(".py")
+        for imported in imported_packages(file) - {"__version__"}:
+            assert order.index(imported) <= order.index(package), (file, imported)
+            assert (package, imported) not in forbidden, file
+
+
+def imported_packages(file):
+    names = []
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names += [prefix + alias.name for alias in node.names]
+    return {name.split(".")[1] for name in names if name.startswith("bsfem.")}
+
+
+def test_the_files_that_the_architecture_page_names_exist():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    for name in re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", page):
+        assert (ROOT / "bsfem" / name).exists() or (ROOT / name).exists(), name

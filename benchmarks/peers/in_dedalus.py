@@ -41,7 +41,8 @@ def main(colatitudes: int, radii: int, step: float, scheme: str, is_spots: bool)
     problem = d3.IVP([U, V, u, v, tau_U, tau_V])
     for bulk, decay, tau in ((U, race.SIGMA_U, tau_U), (V, race.SIGMA_V, tau_V)):
         problem.add_equation((d3.dt(bulk) + decay * bulk - d3.lap(bulk) + d3.Lift(tau, ball, -1), 0))
-    release_u, release_v = race.K_U * (u - U(r=radius)), race.K_V * (v - V(r=radius))
+    release_u = race.K_U * (u - U(r=radius))
+    release_v = race.K_V * (v - V(r=radius))
     lap_u, lap_v = (d3.Laplacian(field, coordinates.S2coordsys) for field in (u, v))
     problem.add_equation(
         (d3.dt(u) - race.DELTA**2 * lap_u + release_u - linear + race.GAMMA * u, source + rest)
@@ -52,7 +53,8 @@ def main(colatitudes: int, radii: int, step: float, scheme: str, is_spots: bool)
     solver = problem.build_solver(getattr(d3, scheme))
 
     phi, theta, r = grid.local_grids(ball)
-    across, z = radius * np.sin(theta), radius * np.cos(theta)
+    across = radius * np.sin(theta)
+    z = radius * np.cos(theta)
     change = race.waves(across * np.cos(phi), across * np.sin(phi), z) if is_spots else race.nudge(z)
     U["g"], V["g"], u["g"], v["g"] = race.initial(r, change, radius)
     if is_spots:

@@ -33,8 +33,11 @@ def make_mesh(path: Path, size: float) -> None:
 
 
 def read_mesh(path: Path) -> Any:
-    stored, mesh, editor = np.load(path), dolfin.Mesh(), dolfin.MeshEditor()
-    points, cells = stored["points"], stored["cells"].astype(np.uintp)
+    stored = np.load(path)
+    mesh = dolfin.Mesh()
+    editor = dolfin.MeshEditor()
+    points = stored["points"]
+    cells = stored["cells"].astype(np.uintp)
     editor.open(mesh, "tetrahedron", 3, 3)
     editor.init_vertices(len(points))
     editor.init_cells(len(cells))
@@ -51,7 +54,8 @@ def mass(space: Any, measure: Any = dolfin.dx) -> Any:
 
 
 def stiffness(space: Any) -> Any:
-    u, v = dolfin.TrialFunction(space), dolfin.TestFunction(space)
+    u = dolfin.TrialFunction(space)
+    v = dolfin.TestFunction(space)
     return dolfin.inner(dolfin.grad(u), dolfin.grad(v)) * dolfin.dx
 
 
@@ -75,11 +79,14 @@ def main(path: Path, size: float, dt: float) -> None:
     dolfin.parameters["form_compiler"]["cpp_optimize_flags"] = "-O3"
     if is_first := not path.exists():
         make_mesh(path, size)
-    mesh, constant = read_mesh(path), dolfin.Constant
+    mesh = read_mesh(path)
+    constant = dolfin.Constant
     skin = dolfin.BoundaryMesh(mesh, "exterior")
-    bulk, surface = dolfin.FunctionSpace(mesh, "P", 1), dolfin.FunctionSpace(skin, "P", 1)
+    bulk = dolfin.FunctionSpace(mesh, "P", 1)
+    surface = dolfin.FunctionSpace(skin, "P", 1)
     trace = dolfin.vertex_to_dof_map(bulk)[skin.entity_map(0).array()[dolfin.dof_to_vertex_map(surface)]]
-    in_bulk, on_surface = operator(mass(bulk)), operator(mass(surface))
+    in_bulk = operator(mass(bulk))
+    on_surface = operator(mass(surface))
     solve_u, solve_v = (
         operator(mass(surface) + constant(dt * diffusion) * stiffness(surface), True)
         for diffusion in (race.DELTA**2, 1)
@@ -102,11 +109,14 @@ def main(path: Path, size: float, dt: float) -> None:
             cubic = u * u * v
             du = 1 / race.DELTA - race.GAMMA * u + cubic - race.K_U * (u - U[trace])
             dv = (race.GAMMA - 1) * u - cubic - race.K_V * (v - V[trace])
-            u, v = solve_u(on_surface(u + dt * du)), solve_v(on_surface(v + dt * dv))
-            U, V = in_bulk(U), in_bulk(V)
+            u = solve_u(on_surface(u + dt * du))
+            v = solve_v(on_surface(v + dt * dv))
+            U = in_bulk(U)
+            V = in_bulk(V)
             U[trace] += dt * race.K_U * on_surface(u)
             V[trace] += dt * race.K_V * on_surface(v)
-            U, V = solve_U(U), solve_V(V)
+            U = solve_U(U)
+            V = solve_V(V)
         spreads.append(float(np.ptp(u)))
     print(json.dumps(spreads))
 

@@ -14,7 +14,9 @@ from pyvcell.vcml import models
 from pyvcell.vcml.models_geometry import Geometry
 from pyvcell.vcml.utils import to_vcml_str
 
-LENGTH, RADIUS, END = 4.0, 0.5, 200.0
+LENGTH = 4.0
+RADIUS = 0.5
+END = 200.0
 MICROMOLAR = 602.214179  # molecules per cubic micrometre
 PER_LENGTH = 1 / (np.pi * RADIUS**2 * MICROMOLAR)
 

@@ -11,7 +11,7 @@ from bsfem.analysis.forms.hopf import HopfForm
 from bsfem.analysis.forms.oscillations import Oscillation
 from bsfem.analysis.forms.steady import NormalForm
 from bsfem.analysis.neutral import Diagram, curves
-from bsfem.analysis.sphere.naming import Pattern, name_pattern
+from bsfem.sphere.naming import Pattern, name_pattern
 
 __all__ = [
     "Bifurcation",

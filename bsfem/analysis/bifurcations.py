@@ -21,14 +21,13 @@ from bsfem.analysis.linear.eigenmode import Eigenmode
 from bsfem.analysis.linear.family import Family
 from bsfem.analysis.linear.linearisation import Linearisation
 from bsfem.analysis.linear.routes import linearised, unresolved
-from bsfem.analysis.solving import balanced_solve, differences, tangent, trace
+from bsfem.analysis.options import THEORY
 from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.case.loading import CaseLike, load
+from bsfem.continuation.dense_curve import tangent, trace
 from bsfem.errors import ComputationError, InputError, log
-
-NO_QUADRATIC = 1e-9  # of the cubic term, in a field of the ground state's size
-NEARLY_CRITICAL = 0.02  # a decay rate below this share of C11 × value is slow enough to matter
+from bsfem.nonlinear.dense_newton import balanced_solve, differences
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +54,7 @@ class Bifurcation:
 
     @cached_property
     def branches(self) -> list[Branch]:
+        """The branches that the normal form predicts, one for each symmetry."""
         if isinstance(self.normal_form, HopfForm):
             return list(oscillations(self.normal_form))
         return branches(self.normal_form) if self.normal_form else []
@@ -65,11 +65,13 @@ class Bifurcation:
         return self._mode.ball.model.names[self._mode.species]
 
     def epsilon(self, value: float) -> float:
+        """Return the normal form's ε at a value of the parameter."""
         return (self.C11 or self.unfolding or 0.0) * (value - self.value)
 
     def linearisation(self, value: float) -> Linearisation:
-        """The equations linearised about this point's ground state, followed to another parameter value."""
-        z, index = self._mode.linear.z, self._problem.ball.parameter(self.parameter)
+        """Linearise about this point's ground state, once that is followed to another parameter value."""
+        z = self._mode.linear.z
+        index = self._problem.ball.parameter(self.parameter)
         for step in np.linspace(self.value, value, 5)[1:]:
             problem = self._problem.at([index], [step])
             if (found := problem.near(z)) is None:
@@ -78,7 +80,7 @@ class Bifurcation:
         return linearised(problem.ball, z)
 
     def fields(self, branch: Branch, value: float, amplitude: float | None = None) -> Field:
-        """The predicted state on a branch, as a function of a species' name and points.
+        """Return the predicted state on a branch, as a function of a species' name and points.
 
         It can be the `initial` of a run. The amplitude defaults to the branch's, a stable one if possible.
         """
@@ -92,21 +94,34 @@ class Bifurcation:
         return self.near_ground(value, branch.coefficients(amplitude))
 
     def near_ground(self, value: float, x: Array) -> Field:
-        """The state, to second order, whose critical mode has the coefficients x of the real harmonics."""
+        """Return to second order the state whose critical mode has the real harmonic coefficients x."""
         linear = self.linearisation(value)
         return ground_field(linear.ball, linear.z) + reduction(self._mode).deviation(x)
 
     def to_dict(self) -> dict[str, Any]:
-        data = {key: value for key, value in vars(self).items() if not key.startswith("_")}
-        data["species"] = self.species
-        data["branches"] = [branch.to_dict() for branch in self.branches]
+        """Return the point as `bsfem onset --json` gives it."""
+        data = {
+            "l": self.l,
+            "parameter": self.parameter,
+            "value": self.value,
+            "kind": self.kind,
+            "C11": self.C11,
+            "frequency": self.frequency,
+            "ground": self.ground,
+            "normal_form": None,
+            "failed_hypotheses": self.failed_hypotheses,
+            "warnings": self.warnings,
+            "unfolding": self.unfolding,
+            "species": self.species,
+            "branches": [branch.to_dict() for branch in self.branches],
+        }
         if form := self.normal_form:
             data |= {"normal_form": form.to_dict(), **({} if self.frequency else form.coefficients)}
         return data
 
 
 def onset(case: CaseLike, degree: int, vary: str, between: Sequence[float]) -> list[Bifurcation]:
-    """All steady and Hopf points of a degree as the parameter `vary` crosses a range, by rising value.
+    """Find the steady and Hopf points of a degree as the parameter `vary` crosses a range, by rising value.
 
     It follows the branch of the ground state that the case picks, round any folds.
     """
@@ -118,10 +133,10 @@ def onset(case: CaseLike, degree: int, vary: str, between: Sequence[float]) -> l
 
 
 def located(case: Case, degree: int, vary: str, between: Sequence[float]) -> list[Bifurcation]:
-    """As `onset`, but the points keep their warnings to themselves."""
+    """Find the points of `onset`, without logging their warnings."""
     check_degree(degree, limits.HARMONIC_DEGREE)
     family = Family(case, {vary: between})
-    path = trace(family.residual, family.start, free=1, longest=1 / 40)
+    path = trace(family.residual, family.start, parameter_count=1, longest_step=1 / 40)
     for end in (path[0], path[-1]) if path[0] is not path[-1] or len(path) == 1 else ():
         if 1e-3 < end[-1] < 1 - 1e-3:
             log.warning(
@@ -133,7 +148,8 @@ def located(case: Case, degree: int, vary: str, between: Sequence[float]) -> lis
 
 def _describe(family: Family, l: int, crossing: Crossing) -> Bifurcation:
     problem, z = family.split(crossing.x)
-    value, width = float(family.parameters(crossing.x)[0]), float(np.ptp(family.ranges[0].ends))
+    value = float(family.parameters(crossing.x)[0])
+    width = float(np.ptp(family.ranges[0].ends))
     mode = Eigenmode(linearised(problem.ball, z), l, 1j * crossing.frequency)
     is_uniform = l == 0 and not crossing.frequency
     is_fold = is_uniform and abs(tangent(differences(family.residual, crossing.x))[-1]) < 1e-4
@@ -141,7 +157,7 @@ def _describe(family: Family, l: int, crossing: Crossing) -> Bifurcation:
     shifted = [problem.at(family.indices, [value + k * step]) for k in (-2, -1, 1, 2)]
 
     def derivative(samples: Iterable[Array]) -> Array:
-        """By the parameter, to fourth order."""
+        """Differentiate by the parameter, to fourth order."""
         return np.tensordot(np.array([1, -8, 8, -1]) / (12 * step), np.array(list(samples)), 1)
 
     slope = 0j if is_fold else _sensitivity(problem, mode, shifted, derivative)
@@ -151,15 +167,19 @@ def _describe(family: Family, l: int, crossing: Crossing) -> Bifurcation:
     if l > (limit := limits.HOPF_DEGREE if crossing.frequency else limits.NORMAL_FORM_DEGREE):
         failures.append(f"the degree is past the limit of {limit} for normal forms")
     form: NormalForm | HopfForm | None = None
-    kind, unfolding = "hopf" if crossing.frequency else "pitchfork" if l % 2 else "transcritical", None
+    kind = "hopf" if crossing.frequency else "pitchfork" if l % 2 else "transcritical"
+    unfolding = None
     if crossing.frequency and not failures:
         form = HopfReduction(mode).normal_form(slope)
     elif not failures:
         form = SteadyReduction(mode).normal_form(is_fold)
         if is_fold:
             unfolding = _unfolding(problem, mode, form, derivative(other.residual(z) for other in shifted))
-        elif is_uniform and abs(form.quadratic) <= NO_QUADRATIC * abs(form.cubic[0]) * (np.abs(z).max() or 1):
-            kind, form = "pitchfork", replace(form, quadratic=0.0)
+        elif is_uniform and abs(form.quadratic) <= THEORY.negligible_quadratic * abs(form.cubic[0]) * (
+            np.abs(z).max() or 1
+        ):
+            kind = "pitchfork"
+            form = replace(form, quadratic=0.0)
     return Bifurcation(
         l=l,
         parameter=family.names[0],
@@ -170,7 +190,7 @@ def _describe(family: Family, l: int, crossing: Crossing) -> Bifurcation:
         ground=dict(zip(problem.ball.model.names, z.tolist(), strict=False)),
         normal_form=form,
         failed_hypotheses=failures,
-        warnings=_rivals(mode, NEARLY_CRITICAL * abs(slope.real * value))
+        warnings=_rivals(mode, THEORY.nearly_critical * abs(slope.real * value))
         + unresolved(problem.ball, z, mode.phi),
         _problem=problem,
         _mode=mode,
@@ -185,18 +205,20 @@ def _sensitivity(
     derivative: Callable[[Iterable[Array]], Array],
 ) -> complex:
     """dλ/dμ = -ψ·(dT/dμ)φ, where T follows the ground state."""
-    z, l = mode.linear.z, mode.l
+    z = mode.linear.z
+    l = mode.l
     if l == 0 and not mode.growth:  # The ground state's own equations are singular here.
         drift = derivative(z if (point := other.near(z)) is None else point for other in shifted)
     else:
-        drift = -balanced_solve(problem.slope(z), derivative(other.residual(z) for other in shifted))
+        drift = -balanced_solve(problem.jacobian(z), derivative(other.residual(z) for other in shifted))
     explicit = derivative(mode.expansion(linearised(other.ball, z), 1)[0] for other in shifted)
     return complex(mode.psi @ (2 * mode.linear.term(l, (l, mode.phi), (0, drift)) - explicit @ mode.phi))
 
 
 def _unfolding(problem: GroundProblem, mode: Eigenmode, form: NormalForm, by_parameter: Array) -> float:
     """dε/dμ at a fold: it makes the normal form's equilibria bend as the ground states do."""
-    slope, own = problem.slope(mode.linear.z), (0, mode.phi)
+    slope = problem.jacobian(mode.linear.z)
+    own = (0, mode.phi)
     rows = np.abs(slope).max(axis=1) + np.abs(by_parameter)
     null = np.linalg.svd(slope / rows[:, None])[0][:, -1] / rows
     bend = problem.independent @ mode.linear.term(0, own, own)

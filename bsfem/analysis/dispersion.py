@@ -34,33 +34,50 @@ class Stability:
 
     @property
     def stable(self) -> bool:
+        """Whether every degree decays."""
         return all(mode.growth < 0 for mode in self.modes)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the result as data for JSON. A complex number becomes a pair."""
+
         def pairs(values: list[complex] | None) -> list[list[float]] | None:
             return None if values is None else [[value.real, value.imag] for value in values]
 
         modes = [
-            {**vars(m), "roots": pairs(m.roots), "paper_eigenvalues": pairs(m.paper_eigenvalues)}
+            {
+                "l": m.l,
+                "growth": m.growth,
+                "frequency": m.frequency,
+                "roots": pairs(m.roots),
+                "paper_eigenvalues": pairs(m.paper_eigenvalues),
+            }
             for m in self.modes
         ]
-        return {**vars(self), "stable": self.stable, "modes": modes}
+        return {
+            "ground": self.ground,
+            "ground_states": self.ground_states,
+            "conserved": self.conserved,
+            "modes": modes,
+            "stable": self.stable,
+        }
 
 
 def check_degree(degree: int, limit: int) -> None:
+    """Refuse a harmonic degree outside 0 to `limit`."""
     if not 0 <= degree <= limit:
         raise InputError(f"the degree must lie between 0 and the limit of {limit}, but is {degree}.")
 
 
 def stability(case: CaseLike, max_degree: int | None = None) -> Stability:
-    """The ground state and its dispersion relation.
+    """Compute the ground state of a ball and its dispersion relation.
 
     By default the degrees go to 12, and on to the last one that grows. Degree 0 leaves out the zero root
     of each conserved total, which only moves the state to another total.
     """
     check_degree(max_degree or 0, limits.HARMONIC_DEGREE)
     problem = ground_problem(load(case))
-    model, states = problem.ball.model, problem.states()
+    model = problem.ball.model
+    states = problem.states()
     linear = linearised(problem.ball, problem.choose(states))
     for message in unresolved(problem.ball, linear.z):
         log.warning(f"{message}.")
@@ -73,10 +90,8 @@ def stability(case: CaseLike, max_degree: int | None = None) -> Stability:
             log.warning(f"degree {max_degree}, the last one computed, still grows.")
     modes = []
     for l in range(max_degree + 1):
-        roots, paper = (
-            linear.roots(l, 3) or [complex(-np.inf if problem.ball.mixed.any() else 0)],
-            linear.paper_eigenvalues(l),
-        )
+        roots = linear.roots(l, 3) or [complex(-np.inf if problem.ball.mixed.any() else 0)]
+        paper = linear.paper_eigenvalues(l)
         modes.append(
             Mode(l, roots[0].real, abs(roots[0].imag), roots, None if paper is None else paper.tolist())
         )

@@ -16,16 +16,18 @@ from bsfem.analysis.linear.crossings import crossings
 from bsfem.analysis.linear.eigenmode import Eigenmode
 from bsfem.analysis.linear.family import Family
 from bsfem.analysis.linear.routes import linearised
-from bsfem.analysis.solving import between, bracketed_root, newton, trace
-from bsfem.analysis.sphere.waves import wave_types
 from bsfem.arrays import Array
 from bsfem.case.loading import CaseLike, load
+from bsfem.continuation.dense_curve import between, trace
 from bsfem.errors import ComputationError, InputError
 from bsfem.files import our_column
+from bsfem.nonlinear.bracketing import bracketed_root
+from bsfem.nonlinear.dense_newton import broyden
+from bsfem.sphere.waves import wave_types
 
 LINES = (0, 0.2, 0.4, 0.6, 0.8, 1)  # where lines across the window look for curves
 GRID = 33
-_PLACES = np.linspace(1e-4, 1 - 1e-4, GRID)
+_FRACTIONS = np.linspace(1e-4, 1 - 1e-4, GRID)
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Diagram:
     growth: Array
 
     def rows(self) -> list[list[Any]]:
-        """The curves as a table with a header."""
+        """Return the curves as a table with a header."""
         ours = [our_column(name, self.parameters) for name in ("curve", "l", "kind", "frequency")]
         return [[*ours[:3], *self.parameters, ours[3]]] + [
             [number, curve.l, curve.kind, *point, frequency]
@@ -58,14 +60,26 @@ class Diagram:
         ]
 
     def to_dict(self) -> dict[str, Any]:
-        return {**vars(self), "curves": [vars(curve) for curve in self.curves]}
+        """Return the diagram as `bsfem curves --json` gives it."""
+        return {
+            "parameters": self.parameters,
+            "curves": [
+                {"l": one.l, "kind": one.kind, "points": one.points, "frequencies": one.frequencies}
+                for one in self.curves
+            ],
+            "special_points": self.special_points,
+            "grid": self.grid,
+            "growth": self.growth,
+        }
 
 
 class _Neutral:
     """The equations of one curve. For a Hopf curve, x holds the frequency between z and the parameters."""
 
     def __init__(self, family: Family, l: int, start: Array, frequency: float) -> None:
-        self.family, self.l, self.unit = family, l, frequency
+        self.family = family
+        self.l = l
+        self.unit = frequency
         self.start = np.insert(start, family.n, 1.0) if frequency else start
         self.path: list[Array] = []
 
@@ -77,8 +91,9 @@ class _Neutral:
         # A Hopf curve ends where its frequency falls to zero.
         if not problem.ball.valid or self.frequency(x) < 1e-3 * self.unit:
             return np.full(len(x) - 1, np.nan)
-        linear, is_fold = linearised(problem.ball, z), self.l == 0 and not self.unit
-        matrix = problem.slope(z) if is_fold else linear.matrix(self.l, 1j * self.frequency(x) or 0.0)
+        linear = linearised(problem.ball, z)
+        is_fold = self.l == 0 and not self.unit
+        matrix = problem.jacobian(z) if is_fold else linear.matrix(self.l, 1j * self.frequency(x) or 0.0)
         determinant = linear.singularity(matrix)
         return np.append(problem.residual(z), [determinant.real, determinant.imag][: 2 if self.unit else 1])
 
@@ -90,7 +105,8 @@ class _Neutral:
         """Whether the other's starting point is on this curve."""
         if (self.l, self.kind) != (other.l, other.kind) or len(self.path) < 2:
             return False
-        x, path = other.start.copy(), np.array(self.path)
+        x = other.start.copy()
+        path = np.array(self.path)
         x[self.family.n : -2] *= other.unit / (self.unit or 1)
         chords = np.diff(path, axis=0)
         along = np.clip(np.vecdot(x - path[:-1], chords) / np.vecdot(chords, chords), 0, 1)
@@ -101,7 +117,7 @@ class _Neutral:
 def curves(
     case: CaseLike, ranges: Mapping[str, Sequence[float]], degrees: Sequence[int] = range(5)
 ) -> Diagram:
-    """The steady and Hopf curves of some degrees in a window, such as {"gamma": (4, 6), "delta": (0.1, 0.8)}.
+    """Trace the steady and Hopf curves of some degrees in a window, such as {"a": (4, 6), "b": (0.1, 0.8)}.
 
     A closed curve is missed if it fits between the search lines, a fifth of the window apart.
     """
@@ -114,7 +130,7 @@ def curves(
     found: list[_Neutral] = []
     for neutral in _seeds(family, states, degrees):
         if not any(other.passes(neutral) for other in found):
-            neutral.path = trace(neutral, neutral.start, free=2, longest=1 / 25)
+            neutral.path = trace(neutral, neutral.start, parameter_count=2, longest_step=1 / 25)
             found += [neutral] if len(neutral.path) > 1 else []
     found.sort(key=lambda neutral: (neutral.l, neutral.kind))
     special = [point for neutral in found for point in _vanishing_quadratic(neutral)]
@@ -139,21 +155,21 @@ def curves(
             for n in found
         ],
         special,
-        np.transpose([family.values([place, place]) for place in _PLACES]),
+        np.transpose([family.values([fraction, fraction]) for fraction in _FRACTIONS]),
         growth,
     )
 
 
 def _ground_grid(family: Family) -> dict[tuple[int, int], Array]:
     """The ground state on a grid, each point found from a neighbour, outward from the case's own."""
-    i, j = (int(np.abs(_PLACES - place).argmin()) for place in family.start[-2:])
+    i, j = (int(np.abs(_FRACTIONS - fraction).argmin()) for fraction in family.start[-2:])
     states: dict[tuple[int, int], Array] = {}
     queue = [(i, j, family.start)]
     for i, j, near in queue:
         if (i, j) not in states and 0 <= i < GRID and 0 <= j < GRID:
-            z = family.problem(_PLACES[i], _PLACES[j]).near(near[:-2] * family.sizes)
+            z = family.problem(_FRACTIONS[i], _FRACTIONS[j]).near(near[:-2] * family.sizes)
             if z is not None:
-                states[i, j] = x = np.append(z / family.sizes, _PLACES[[i, j]])
+                states[i, j] = x = np.append(z / family.sizes, _FRACTIONS[[i, j]])
                 queue += [(i - 1, j, x), (i + 1, j, x), (i, j - 1, x), (i, j + 1, x)]
     return states
 
@@ -166,15 +182,16 @@ def _seeds(
             on_line = [x for index, x in states.items() if index[fixed] == line]
             if not on_line:
                 continue
-            axis, place = family.n + fixed, on_line[0][family.n + fixed]
+            axis = family.n + fixed
+            fraction = on_line[0][family.n + fixed]
 
-            def whole(x: Array, axis: int = axis, place: float = place) -> Array:
-                return np.insert(x, axis, place)
+            def whole(x: Array, axis: int = axis, fraction: float = fraction) -> Array:
+                return np.insert(x, axis, fraction)
 
             def residual(x: Array) -> Array:
                 return family.residual(whole(x))
 
-            path = trace(residual, np.delete(on_line[0], axis), free=1, longest=1 / 12)
+            path = trace(residual, np.delete(on_line[0], axis), parameter_count=1, longest_step=1 / 12)
             for l in degrees:
                 for crossing in crossings(l, path, residual, lambda x: family.linearisation(whole(x))):
                     yield _Neutral(family, l, whole(crossing.x), crossing.frequency)
@@ -224,9 +241,13 @@ def _zeros(neutral: _Neutral, functions: Callable[[Array], list[float]]) -> Iter
 
 def _intersections(one: _Neutral, two: _Neutral) -> Iterator[dict[str, Any]]:
     n = one.family.n
-    a, b = np.array(one.path), np.array(two.path)
-    p, q = a[:, -2] + 1j * a[:, -1], b[:, -2] + 1j * b[:, -1]
-    dp, dq, gap = np.diff(p)[:, None], np.diff(q), q[:-1] - p[:-1, None]
+    a = np.array(one.path)
+    b = np.array(two.path)
+    p = a[:, -2] + 1j * a[:, -1]
+    q = b[:, -2] + 1j * b[:, -1]
+    dp = np.diff(p)[:, None]
+    dq = np.diff(q)
+    gap = q[:-1] - p[:-1, None]
     with np.errstate(all="ignore"):
         s, t = ((gap.conj() * chord).imag / (dp.conj() * dq).imag for chord in (dq, dp))
 
@@ -235,9 +256,10 @@ def _intersections(one: _Neutral, two: _Neutral) -> Iterator[dict[str, Any]]:
         return x[: a.shape[1]], np.concatenate([x[:n], x[a.shape[1] :], x[a.shape[1] - 2 : a.shape[1]]])
 
     for i, j in np.argwhere((s >= 0) & (s < 1) & (t >= 0) & (t < 1)):
-        first, second = a[i] + s[i, j] * (a[i + 1] - a[i]), b[j] + t[i, j] * (b[j + 1] - b[j])
+        first = a[i] + s[i, j] * (a[i + 1] - a[i])
+        second = b[j] + t[i, j] * (b[j + 1] - b[j])
         if np.allclose(first[:n], second[:n], rtol=0.05, atol=0.05):  # on the same sheet of ground states
-            x = newton(
+            x = broyden(
                 lambda x: np.append(one(parts(x)[0]), two(parts(x)[1])[n:]), np.append(first, second[n:-2])
             )
             if x is not None:

@@ -6,17 +6,18 @@ from collections.abc import Iterator
 import sympy
 
 from bsfem.errors import InputError
-from bsfem.geometry.description import Geometry
-from bsfem.geometry.shapes import SHAPES
-from bsfem.model.functions import at_most, exp, less
+from bsfem.mesh.description import Geometry
+from bsfem.mesh.shapes import SHAPES
+from bsfem.model.expressions.functions import at_most, exp, less
+from bsfem.model.expressions.symbols import POSITION
 from bsfem.model.model import Model
-from bsfem.model.symbols import POSITION
 
 X, Y = POSITION[:2]
 DIGITS = 400  # so that no term is lost beside another that a float can hold
 
 
 def check_axisymmetry(geometry: Geometry, model: Model) -> None:
+    """Refuse a geometry or a model that is not invariant under rotation about the z axis."""
     bodies = {"geometry": geometry} | {f"compartments.{name}": body for name, body in geometry.bodies.items()}
     for key, body in bodies.items():
         if geometry.bodies and body.file:
@@ -54,12 +55,16 @@ def _data(geometry: Geometry, model: Model) -> Iterator[tuple[str, sympy.Expr]]:
 
 
 def _is_invariant(expression: sympy.Expr) -> bool:
-    """Each function's arguments are tested by themselves, so that no narrow peak or step can hide."""
+    """Tell whether an expression is invariant under rotation about z, by a test at a random point.
+
+    Each function's arguments are tested by themselves, so that no narrow peak or jump can hide.
+    """
     arguments: list[sympy.Expr] = []
-    values, draw = dict[sympy.Expr, sympy.Expr](), random.Random(0).uniform
+    values = dict[sympy.Expr, sympy.Expr]()
+    draw = random.Random(0).uniform
 
     def rational(node: sympy.Expr) -> sympy.Expr:
-        """With a number in place of each function, and of each symbol but x and y."""
+        """Replace each function call, and each symbol but x and y, by a random number."""
         if node in (X, Y) or (node.is_number and not node.args):
             return node
         if node.is_Mul and len(peaks := [f for f in node.args if f.as_base_exp()[0].func is exp]) > 1:

@@ -6,9 +6,9 @@ import tomllib
 from typing import Any
 
 from bsfem.errors import InputError, excerpt, log
-from bsfem.model.names import plain
+from bsfem.model.expressions.names import plain
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -16,7 +16,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # A string may lack its closing quote: searching again from each later quote would take quadratic time.
-_PIECE = re.compile(
+_TOKEN = re.compile(
     r'(?P<verbatim>"""(?:[^\\]|\\.)*?(?:"{3,5}|\Z)|"(?:[^"\\\n]|\\.)*+"?'
     r"|'''.*?(?:'{3,5}|\Z)|'[^'\n]*'?|#[^\n]*)"
     r"|[“„‘](?P<curly>[^“„”‘’\"\n]*)[”“’\"]"
@@ -28,7 +28,8 @@ _MOST_DOTS = 100
 
 
 def read_tables(data: bytes) -> dict[str, Any]:
-    text = _PIECE.sub(_as_toml, re.sub(r"\r\n?", "\n", _decode(data)).rstrip("\x1a"))
+    """Decode and parse a case file. Typographic quotes and legacy encodings are accepted."""
+    text = _TOKEN.sub(_as_toml, re.sub(r"\r\n?", "\n", _decode(data)).rstrip("\x1a"))
     # The TOML reader takes quadratic time on a dotted key.
     if re.search(rf"""(?:\.[ \t]*(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*){{{_MOST_DOTS}}}""", text):
         raise InputError(f"a key is nested deeper than the limit of {_MOST_DOTS} levels.")
@@ -41,7 +42,7 @@ def read_tables(data: bytes) -> dict[str, Any]:
 
 
 def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     if encoding is None and data.count(0) > len(data) / 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
@@ -59,23 +60,23 @@ def _decode(data: bytes) -> str:
     return data.decode(page, errors="replace")
 
 
-def _as_toml(piece: re.Match[str]) -> str:
-    """Outside strings and comments: straighten quotes and signs, and quote non-ASCII keys."""
-    if piece["curly"] is not None:
-        return f'"{piece["curly"]}"'
-    if piece["word"] and not piece["word"].isascii():
-        return f'"{piece["word"]}"'
-    return plain(piece["other"]) if piece["other"] else piece[0]
+def _as_toml(token: re.Match[str]) -> str:
+    """Straighten quotes and signs, and quote non-ASCII keys. Strings and comments are left as they are."""
+    if token["curly"] is not None:
+        return f'"{token["curly"]}"'
+    if token["word"] and not token["word"].isascii():
+        return f'"{token["word"]}"'
+    return plain(token["other"]) if token["other"] else token[0]
 
 
 def _explained(complaint: str, lines: list[str]) -> InputError:
-    """The TOML reader's complaint, with the line, its key and the likely cause."""
+    """Turn the TOML reader's complaint into an error with the line, its key and the likely cause."""
     found = re.search(r"at line (\d+)", complaint)
     number = int(found[1]) if found else len(lines)
     line = lines[number - 1].strip()
     headers = [m[1] for text in lines[: number - 1] if (m := re.match(r"\s*\[([^\]]{1,140})\]", text))]
     key, equals, value = (part.strip() for part in line.partition("="))
-    place = f"{'.'.join([*headers[-1:], key[:70]])}, " if equals and key.isprintable() else ""
+    key_path = f"{'.'.join([*headers[-1:], key[:70]])}, " if equals and key.isprintable() else ""
     if re.match(r"[-+]?[\d.]*\d,\d", value):
         cause = "a decimal comma is ambiguous; write a decimal point and no thousands separator"
     elif "overwrite" in complaint or "twice" in complaint:
@@ -88,4 +89,4 @@ def _explained(complaint: str, lines: list[str]) -> InputError:
         cause = "this is not a plain number; put an expression or a word in quotes"
     else:
         cause = "this is not valid TOML: " + re.sub(r" \(at .*", "", complaint)
-    return InputError(f"{place}line {number}, {excerpt(line)}: {cause}.")
+    return InputError(f"{key_path}line {number}, {excerpt(line)}: {cause}.")

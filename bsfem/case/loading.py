@@ -9,7 +9,7 @@ from bsfem import limits
 from bsfem.case.case import Case
 from bsfem.case.decoding import read_tables
 from bsfem.errors import AmbiguousUnit, InputError, located, unknown
-from bsfem.geometry.formats.suffixes import names_a_mesh
+from bsfem.mesh.io.suffixes import names_a_mesh
 from bsfem.model.dimensions import GUESSING
 from bsfem.model.model import Model
 
@@ -19,11 +19,12 @@ TEMPLATE = Path(__file__).with_name("template.toml")
 
 
 def builtin_cases() -> dict[str, Path]:
+    """Return the file of each built-in case, by its name."""
     return {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.toml"))}
 
 
 def load(source: CaseLike, changes: Mapping[str, Any] | None = None) -> Case:
-    """A case from a path or a built-in name, after the `changes` that `Case.set` takes.
+    """Load a case from a path or a built-in name, and apply the `changes` that `Case.set` takes.
 
     A Case passes through, and a Model is put on the unit ball, so every function that takes a case takes
     any of the four. Not collective: each rank reads the file.
@@ -47,7 +48,7 @@ def load(source: CaseLike, changes: Mapping[str, Any] | None = None) -> Case:
 
 
 def from_stored(text: str | bytes) -> Case:
-    """The case that a run or a steady state was stored with.
+    """Parse the case that a run or a steady state was stored with.
 
     Earlier releases guessed the unit of an ambiguous constant. What they stored keeps the meaning it had.
     """
@@ -59,8 +60,9 @@ def from_stored(text: str | bytes) -> Case:
 
 
 def case_file(source: str | os.PathLike[str]) -> Path:
-    """The file that a path or a built-in name means. A folder of the same name does not hide a built-in."""
-    path, builtin = Path(source), builtin_cases()
+    """Return the file that a path or a built-in name means. A folder does not hide a built-in case."""
+    path = Path(source)
+    builtin = builtin_cases()
     if str(source) in builtin and not os.path.isfile(path):
         return builtin[str(source)]
     if not os.path.exists(path):
@@ -82,6 +84,7 @@ def _tables(path: Path) -> dict[str, Any]:
 
 
 def read_bytes(path: Path) -> bytes:
+    """Read a case file, within the limit on its size."""
     try:
         with path.open("rb") as stream:
             data = stream.read(limits.CASE_BYTES + 1)
@@ -96,7 +99,8 @@ def _with_base(tables: dict[str, Any]) -> dict[str, Any]:
     """Lay the tables over those of the built-in case that `base` names."""
     if "base" not in tables:
         return tables
-    name, builtin = tables.pop("base"), builtin_cases()
+    name = tables.pop("base")
+    builtin = builtin_cases()
     if not isinstance(name, str) or name not in builtin:
         raise unknown("built-in case for 'base':", name, builtin)
     base = _with_base(read_tables(read_bytes(builtin[name])))

@@ -11,14 +11,14 @@ from bsfem import limits
 from bsfem.case.axisymmetry import check_axisymmetry
 from bsfem.case.values import Reader
 from bsfem.errors import InputError, excerpt, located, unknown
-from bsfem.geometry.description import Body, Compartment, Geometry, GroupName, ImageOptions, Membrane
-from bsfem.geometry.levels import borders
-from bsfem.geometry.shapes import SHAPES
+from bsfem.mesh.description import Body, Compartment, Geometry, GroupName, ImageOptions, Membrane
+from bsfem.mesh.level_sets import borders
+from bsfem.mesh.shapes import SHAPES
+from bsfem.model.expressions.names import declared_name
+from bsfem.model.expressions.symbols import POSITION
 from bsfem.model.model import Model
-from bsfem.model.names import declared_name
 from bsfem.model.reading import region_names
 from bsfem.model.species import BULK, SURFACE
-from bsfem.model.symbols import POSITION
 from bsfem.model.tables import Table, table
 
 BUDGET = 200_000  # unknowns: about a gigabyte, and a second or two for each step
@@ -45,6 +45,7 @@ KEYS = {
 def read_geometry(
     given: Table | None, compartments: Table | None, membranes: Table | None, model: Model
 ) -> Geometry:
+    """Read [geometry], [compartments] and [membranes], and check them against the model."""
     reader = Reader("geometry", given, KEYS["geometry"], model)
     cell = _body(reader, 1.0)
     reader.refuse(() if cell.file else FILE_KEYS, "without geometry.file")
@@ -82,18 +83,18 @@ def read_geometry(
 
 
 def _named_readers(model: Model, **given: Table | None) -> dict[str, dict[str, Reader]]:
-    readers: dict[str, dict[str, Reader]] = {place: {} for place in given}
+    readers: dict[str, dict[str, Reader]] = {key_path: {} for key_path in given}
     taken = {BULK, SURFACE}
-    for place, content in given.items():
-        for typed, value in table(content, place).items():
-            with located(place):
+    for key_path, content in given.items():
+        for typed, value in table(content, key_path).items():
+            with located(key_path):
                 name = declared_name(typed)
                 if name.casefold() in taken:  # A region's files bear its name, and some systems ignore case.
                     raise InputError(f"the name '{name}' is taken. Every cell has a `bulk` and a `surface`.")
                 if len(taken) > limits.REGIONS + 1:
                     raise InputError(f"the case passes the limit of {limits.REGIONS} regions.")
             taken.add(name.casefold())
-            readers[place][name] = Reader(f"{place}.{name}", value, KEYS[place], model)
+            readers[key_path][name] = Reader(f"{key_path}.{name}", value, KEYS[key_path], model)
     return readers
 
 
@@ -103,10 +104,10 @@ def _body(reader: Reader, default_scale: float) -> Body:
         shape = reader.choice("shape", SHAPES)
         lengths = MappingProxyType(_lengths(reader, shape))
         return Body(shape, lengths, None, 1.0, size, _centre(reader, SHAPES[shape].dimension))
-    reader.refuse(("shape", *SHAPE_KEYS, "centre"), f"beside {reader.place}.file")
+    reader.refuse(("shape", *SHAPE_KEYS, "centre"), f"beside {reader.key_path}.file")
     name = reader.given["file"]
     if not isinstance(name, str | Path) or "\0" in str(name):
-        raise InputError(f"{reader.place}.file: expected a path in quotes, but found {excerpt(name)}.")
+        raise InputError(f"{reader.key_path}.file: expected a path in quotes, but found {excerpt(name)}.")
     scale = reader.positive("scale") or default_scale
     return Body(None, MappingProxyType({}), Path(name).absolute(), scale, size, (0.0, 0.0, 0.0))
 
@@ -119,7 +120,7 @@ def _lengths(reader: Reader, name: str) -> dict[str, Any]:
     lengths = dict(shape.lengths)
     for key in lengths.keys() & reader.given.keys():
         source = reader.given[key]
-        with located(f"{reader.place}.{key}"):
+        with located(f"{reader.key_path}.{key}"):
             if not isinstance(lengths[key], tuple):
                 lengths[key] = reader.number(key, source)
             elif isinstance(source, list | tuple) and len(source) == shape.dimension:
@@ -129,7 +130,7 @@ def _lengths(reader: Reader, name: str) -> dict[str, Any]:
                 raise InputError(f"expected a list of {shape.dimension} {what}, but found {excerpt(source)}.")
     if name == "rod" and lengths["length"] <= 2 * lengths["radius"]:
         raise InputError(
-            f"{reader.place}.length: it is measured from tip to tip, so it must exceed twice the radius."
+            f"{reader.key_path}.length: it is measured from tip to tip, so it must exceed twice the radius."
         )
     return lengths
 
@@ -157,20 +158,20 @@ def _voxel(reader: Reader) -> tuple[float, ...]:
 def _centre(reader: Reader, dimension: int) -> tuple[float, ...]:
     centre = reader.point("centre", reader.given.get("centre", (0, 0, 0)))
     if dimension == 2 and centre[2]:
-        raise InputError(f"{reader.place}.centre: a flat shape lies in the plane z = 0.")
+        raise InputError(f"{reader.key_path}.centre: a flat shape lies in the plane z = 0.")
     return centre
 
 
 def _compartment(name: str, reader: Reader, cell: Body) -> Compartment:
     if "group" in reader.given:
-        reader.refuse((*_BODY_KEYS, "centre"), f"beside {reader.place}.group")
+        reader.refuse((*_BODY_KEYS, "centre"), f"beside {reader.key_path}.group")
         return Compartment(name, None, _groups(reader))
     if not reader.given:
-        raise InputError(f"{reader.place}: give it a `shape`, a `file` or a `group`.")
+        raise InputError(f"{reader.key_path}: give it a `shape`, a `file` or a `group`.")
     body = _body(reader, cell.scale)
     own, outer = (SHAPES[part.shape].dimension if part.shape else 3 for part in (body, cell))
     if own != outer:
-        raise InputError(f"{reader.place}: it has {own} dimensions, but the cell has {outer}.")
+        raise InputError(f"{reader.key_path}: it has {own} dimensions, but the cell has {outer}.")
     return Compartment(name, body, ())
 
 
@@ -179,30 +180,31 @@ def _groups(reader: Reader) -> tuple[GroupName, ...]:
     names = tuple(source) if isinstance(source, list | tuple) else (source,)
     if not names or not all(type(name) in (str, int) for name in names):
         raise InputError(
-            f"{reader.place}.group: expected a name, a number or a list, but found {excerpt(source)}."
+            f"{reader.key_path}.group: expected a name, a number or a list, but found {excerpt(source)}."
         )
     return names
 
 
 def _membrane(name: str, reader: Reader, kinds: dict[str, list[str]]) -> Membrane:
-    given, place = reader.given, reader.place
+    given = reader.given
+    key_path = reader.key_path
     if not given:
         raise InputError(
-            f"{place}: say which compartments it lies `between`, or give a `where` or a `group`."
+            f"{key_path}: say which compartments it lies `between`, or give a `where` or a `group`."
         )
     between: tuple[str, ...] = ()
     of = None if given.keys() & {"between", "group"} else SURFACE
     if "between" in given:
-        reader.refuse(["of"], f"beside {place}.between")
-        with located(f"{place}.between"):
+        reader.refuse(["of"], f"beside {key_path}.between")
+        with located(f"{key_path}.between"):
             if len(between := region_names(given["between"])) != 2:
                 raise InputError("expected a list of two different compartments.")
             for side in between:
                 _check_region(side, ["compartment"], kinds)
     if "of" in given:
-        with located(f"{place}.of"):
+        with located(f"{key_path}.of"):
             _check_region(of := declared_name(given["of"]), ["membrane"], kinds)
-    with located(f"{place}.where"):
+    with located(f"{key_path}.where"):
         where = _condition(reader.model, given["where"]) if "where" in given else None
     return Membrane(name, between, of, where, _groups(reader) if "group" in given else ())
 
@@ -215,7 +217,7 @@ def _condition(model: Model, source: object) -> sympy.Expr:
 
 
 def _in_order(membranes: list[Membrane]) -> tuple[Membrane, ...]:
-    """Each after the one that it is part of."""
+    """Sort the membranes topologically: each follows the one that it is part of."""
     by_name = {membrane.name: membrane for membrane in membranes}
     parents = {name: {membrane.of} & by_name.keys() for name, membrane in by_name.items()}
     try:
@@ -225,14 +227,14 @@ def _in_order(membranes: list[Membrane]) -> tuple[Membrane, ...]:
 
 
 def _check_names(model: Model, kinds: dict[str, list[str]]) -> None:
-    """Every region that the model names must be declared, and be of the kind that its use needs."""
+    """Check that every region that the model names is declared, and is of the kind that its use needs."""
     for species in model.species:
         own = "compartment" if species.domain == BULK else "membrane"
         with located(f"{species.key}.{'in' if species.domain == BULK else 'on'}"):
             for name in species.regions:
                 _check_region(name, [own], kinds)
         for term in species.terms:
-            needed = {"flux": ["membrane"], "fixed": ["membrane", own]}.get(term.kind, [own])
+            needed = {"flux": ["membrane"], "fixed": ["membrane", own]}.get(term.case_key, [own])
             with located(term.key):
                 if not term.site:
                     _check_region(term.region or species.regions[0], needed, kinds)

@@ -8,10 +8,10 @@ from pathlib import Path
 from bsfem import limits
 from bsfem.case.values import Reader
 from bsfem.errors import InputError, excerpt, located
+from bsfem.model.expressions.names import declared_name
 from bsfem.model.model import Model
-from bsfem.model.names import declared_name
 from bsfem.model.tables import Table, table
-from bsfem.stepping.schemes import SCHEMES
+from bsfem.timestepping.tableaus import SCHEMES
 
 KEYS = {
     "time": ("end", "scheme", "step", "tolerance", "max_step", "seed"),
@@ -23,6 +23,8 @@ KEYS = {
 
 @dataclass(frozen=True)
 class Time:
+    """The [time] table: the end time, the scheme, and a fixed step or a tolerance."""
+
     end: float | None
     scheme: str
     step: float | None
@@ -33,6 +35,8 @@ class Time:
 
 @dataclass(frozen=True)
 class Output:
+    """The [output] table: what a run records, and how often."""
+
     every: float | None  # None only if there is no end time
     checkpoint: float  # wall-clock seconds
     mode: int | None  # the degree whose adjoint mode the run projects on
@@ -41,16 +45,20 @@ class Output:
 
 @dataclass(frozen=True)
 class Lengths:
-    """Of a spectral series, at the start. What is None is chosen from the model."""
+    """The initial truncation of a spectral series. A value of None is chosen from the model."""
 
     degree: int | None
     radial: int | None
 
 
 def read_time(given: Table | None, model: Model) -> Time:
+    """Read and check the [time] table."""
     reader = Reader("time", given, KEYS["time"], model)
-    end, step, scheme = reader.positive("end"), reader.positive("step"), reader.choice("scheme", SCHEMES)
-    tolerance, max_step = reader.positive("tolerance") or 1e-3, reader.positive("max_step")
+    end = reader.positive("end")
+    step = reader.positive("step")
+    scheme = reader.choice("scheme", SCHEMES)
+    tolerance = reader.positive("tolerance") or 1e-3
+    max_step = reader.positive("max_step")
     if step:
         reader.refuse(("tolerance", "max_step"), "beside time.step, which fixes the steps")
     elif not SCHEMES[scheme].tableau.adaptive:
@@ -68,6 +76,7 @@ def read_time(given: Table | None, model: Model) -> Time:
 
 
 def read_output(given: Table | None, model: Model, time: Time) -> Output:
+    """Read and check the [output] table."""
     reader = Reader("output", given, KEYS["output"], model)
     every = reader.positive("every")
     if time.end and not every:
@@ -93,6 +102,7 @@ def _probes(reader: Reader) -> tuple[tuple[str, tuple[float, ...]], ...]:
 
 
 def read_start(given: Table | None, model: Model) -> Path | None:
+    """Return the folder of the run that [start] names, if any."""
     folder = table(given, "start", KEYS["start"]).get("run")
     if folder is not None and (not isinstance(folder, str | Path) or "\0" in str(folder)):
         raise InputError(f"start.run: expected the path of a run folder, but found {excerpt(folder)}.")
@@ -100,7 +110,7 @@ def read_start(given: Table | None, model: Model) -> Path | None:
 
 
 def read_solver(given: Table | None, model: Model) -> tuple[str, Lengths | None]:
-    """The method, and for the spectral one its series."""
+    """Read the [solver] table: the method and, for the spectral one, its truncation."""
     reader = Reader("solver", given, KEYS["solver"], model)
     if (method := reader.choice("method", ("auto", "direct", "iterative", "spectral"))) != "spectral":
         reader.refuse(("degree", "radial_size"), "without method = 'spectral'")

@@ -14,7 +14,7 @@ from bsfem.parallel import abort, everyone, shared_by_all
 
 
 def main() -> int:
-    """The `bsfem` program."""
+    """Run the `bsfem` program, and return its exit status."""
     # The matrices that reach BLAS are too small for threads to pay, and ranks would fight over the cores.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     gc.set_threshold(50_000)  # Imports make many objects and little garbage.
@@ -31,10 +31,10 @@ def main() -> int:
 
 
 def execute(argv: Sequence[str], output: TextIO) -> int:
-    """Carry out one command line, and return its exit status."""
+    """Carry out one command line, and return its exit status. Collective for the COLLECTIVE commands."""
     arguments = parser().parse_args(argv)
-    speaks = launched()[0] == 0
-    if not speaks and arguments.command not in COLLECTIVE:
+    prints = launched()[0] == 0
+    if not prints and arguments.command not in COLLECTIVE:
         return 0
     from bsfem.cli import commands
     from bsfem.files import json_text
@@ -47,26 +47,28 @@ def execute(argv: Sequence[str], output: TextIO) -> int:
     try:
         if is_collective:
             comm = everyone()
-            speaks = comm.rank == 0
-        handler.setLevel(logging.INFO if speaks else logging.CRITICAL)
+            prints = comm.rank == 0
+        handler.setLevel(logging.INFO if prints else logging.CRITICAL)
         try:
             reply = getattr(commands, arguments.command)(arguments)
         finally:
             if comm:  # MPI may have found ranks that no launcher announced.
                 comm = everyone()
-                speaks = comm.rank == 0
-        text, status = json_text(reply.data) if arguments.json else reply.text, reply.status
+                prints = comm.rank == 0
+        text = json_text(reply.data) if arguments.json else reply.text
+        status = reply.status
     except (BsfemError, KeyboardInterrupt, MemoryError) as error:
-        message, status = _message(error), 2 if isinstance(error, InputError) else 1
+        message = _message(error)
+        status = 2 if isinstance(error, InputError) else 1
         if comm and not shared_by_all(comm):
             _say(f"bsfem: error: on rank {comm.rank}: {message}", sys.stderr)
             abort(comm, status)
         text = json_text({"error": message}) if arguments.json else ""
-        if speaks:
+        if prints:
             _say(f"bsfem: error: {message}", sys.stderr)
     finally:
         log.removeHandler(handler)
-    if speaks and text:
+    if prints and text:
         _say(text, output)
     return status
 
@@ -78,7 +80,7 @@ def _message(error: BaseException) -> str:
 
 
 def _say(text: str, stream: TextIO) -> None:
-    """Print. If the reader has gone, as in `bsfem run ... | head`, the work goes on unheard."""
+    """Print a line. If the reader has gone, as in `bsfem run ... | head`, discard all further output."""
     try:
         print(text, file=stream, flush=True)
     except BrokenPipeError:

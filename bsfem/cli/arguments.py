@@ -11,6 +11,7 @@ COLLECTIVE = ("run", "resume", "stability", "onset", "branches", "verify", "swee
 
 
 def parser() -> argparse.ArgumentParser:
+    """Build the parser of the command line, with a subparser for each command."""
     layout: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
     top = argparse.ArgumentParser(
         prog="bsfem",

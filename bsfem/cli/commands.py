@@ -19,12 +19,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Reply:
+    """A command's result: the data that `--json` prints, the text for people, and the exit status."""
+
     data: dict[str, Any]
     text: str
     status: int = 0
 
 
 def run(arguments: Namespace) -> Reply:
+    """Simulate a case into a run folder. Collective."""
     out = _out(arguments)
     case = _case(arguments).set({"start.run": arguments.start} if arguments.start else {})
     summary = bsfem.run(case, out, overwrite=arguments.overwrite)
@@ -32,14 +35,18 @@ def run(arguments: Namespace) -> Reply:
 
 
 def resume(arguments: Namespace) -> Reply:
+    """Continue a run from its checkpoint. Collective."""
     summary = bsfem.resume(arguments.folder, _changes(arguments))
     return Reply(summary | {"folder": arguments.folder}, reports.run(summary, arguments.folder))
 
 
 def stability(arguments: Namespace) -> Reply:
+    """Compute the growth rates of a steady state, by the ball's theory or numerically. Collective."""
     from bsfem.analysis.scope import outside_theory
 
-    case, data, texts = _case(arguments), {}, []
+    case = _case(arguments)
+    data = {}
+    texts = []
     reason = "this starts from a run." if arguments.start else outside_theory(case)
     if reason and arguments.max_degree is not None:
         raise InputError(
@@ -49,30 +56,36 @@ def stability(arguments: Namespace) -> Reply:
         data = bsfem.analysis.stability(case, arguments.max_degree).to_dict()
         texts.append(reports.stability(data))
     if reason or arguments.count is not None or arguments.out:
-        out, count = _out(arguments, "-stability"), 10 if arguments.count is None else arguments.count
+        out = _out(arguments, "-stability")
+        count = 10 if arguments.count is None else arguments.count
         data = bsfem.rates(case, count, start=arguments.start, out=out) | {"folder": out} | data
         texts.append(reports.rates(data))
     return Reply(data, "\n\n".join(texts))
 
 
 def onset(arguments: Namespace) -> Reply:
+    """Find the ground state's bifurcation points, with their normal forms on a ball. Collective."""
     from bsfem.analysis.scope import outside_theory
 
-    case, degree = _case(arguments), arguments.degree
+    case = _case(arguments)
+    degree = arguments.degree
     if reason := outside_theory(case):
         if degree is not None:
             log.warning(f"--degree is ignored, and all points are given with no normal form: {reason}")
-        points, where = bsfem.bifurcations(case, arguments.vary, arguments.between), "The ground state"
+        points = bsfem.bifurcations(case, arguments.vary, arguments.between)
+        where = "The ground state"
     elif degree is None:
         raise InputError("on a ball, --degree is needed. `bsfem stability` shows which degrees grow.")
     else:
         found = bsfem.analysis.onset(case, degree, arguments.vary, arguments.between)
-        points, where = [point.to_dict() for point in found], f"Degree {degree}"
+        points = [point.to_dict() for point in found]
+        where = f"Degree {degree}"
     text = "\n\n".join(reports.point(point, arguments.equations) for point in points)
     return Reply({"points": points}, text or f"{where} has no bifurcation in this range.")
 
 
 def branches(arguments: Namespace) -> Reply:
+    """Continue branches of steady states in one parameter. Collective."""
     out = _out(arguments, "-branches")
     options = {key: getattr(arguments, key) for key in ("start", "degree", "at", "depth", "max_points")}
     data = bsfem.branches(_case(arguments), arguments.vary, arguments.between, out=out, **options) | {
@@ -82,6 +95,7 @@ def branches(arguments: Namespace) -> Reply:
 
 
 def curves(arguments: Namespace) -> Reply:
+    """Trace a ball's neutral curves in two parameters, and write them as a table and a figure."""
     from bsfem.plots.theory import curves_figure
     from bsfem.storage.ownership import OutputFolder
     from bsfem.storage.products import CURVES
@@ -100,6 +114,7 @@ def curves(arguments: Namespace) -> Reply:
 
 
 def verify(arguments: Namespace) -> Reply:
+    """Check a normal form against simulations. The status is 1 if a check fails. Collective."""
     out = _out(arguments, "-verify")
     result = bsfem.verify(
         _case(arguments),
@@ -118,6 +133,7 @@ def verify(arguments: Namespace) -> Reply:
 
 
 def sweep(arguments: Namespace) -> Reply:
+    """Run a grid of parameters and seeds. The status is 1 if no point finishes. Collective."""
     out = _out(arguments, "-sweep")
     grid = {key: _values(text) for key, text in _pairs(arguments.grid, "--grid")}
     if len(grid) < len(arguments.grid):
@@ -130,6 +146,7 @@ def sweep(arguments: Namespace) -> Reply:
 
 
 def plot(arguments: Namespace) -> Reply:
+    """Draw the pictures of a run."""
     files = bsfem.plot(
         arguments.folder, arguments.out, time=arguments.time, animation=not arguments.no_animation
     )
@@ -137,16 +154,18 @@ def plot(arguments: Namespace) -> Reply:
 
 
 def mesh(arguments: Namespace) -> Reply:
-    from bsfem.geometry.anatomy import marked
-    from bsfem.geometry.description import ImageOptions
-    from bsfem.geometry.files import Wishes, names_an_image, read_label_image, read_mesh
-    from bsfem.geometry.formats.suffixes import names_a_mesh
-    from bsfem.geometry.recipes import run_recipe
-    from bsfem.simulation.resolution import resolve
-    from bsfem.simulation.survey import describe_mesh
+    """Build a mesh from a script, a file, an image or a case; describe it; and save it if asked."""
+    from bsfem.mesh.description import ImageOptions
+    from bsfem.mesh.generate.gmsh_scripts import run_recipe
+    from bsfem.mesh.io.files import ReadOptions, names_an_image, read_label_image, read_mesh
+    from bsfem.mesh.io.suffixes import names_a_mesh
+    from bsfem.mesh.tagged_mesh import marked
+    from bsfem.simulation.describe import describe_mesh
+    from bsfem.simulation.initial_mesh import first_mesh
     from bsfem.storage.meshes import check_replaceable, save_mesh
 
-    source, out = Path(arguments.source), arguments.out
+    source = Path(arguments.source)
+    out = arguments.out
     is_case = not names_a_mesh(source)
     if out and (Path(out).suffix != ".vtu" or Path(out).resolve() == source.resolve()):
         raise InputError(f"--out must name a .vtu file other than the source, but is {excerpt(out)}.")
@@ -168,24 +187,27 @@ def mesh(arguments: Namespace) -> Reply:
     groups: list[Any] = []
     reading: dict[str, Any] = {}
     if is_case:
-        anatomy = resolve(bsfem.load(arguments.source, _changes(arguments)))[1]
+        tagged_mesh = first_mesh(bsfem.load(arguments.source, _changes(arguments)))[1]
     elif source.suffix.lower() == ".geo":
         built, groups = run_recipe(source)
-        anatomy = marked(replace(built, points=arguments.scale * built.points))
+        tagged_mesh = marked(replace(built, points=arguments.scale * built.points))
     else:
-        wishes = Wishes(cap=arguments.cap, image=image)
+        options = ReadOptions(cap=arguments.cap, image=image)
         if names_an_image(source):
-            built, groups, reading = read_label_image(source, arguments.scale, arguments.size, wishes)
+            built, groups, reading = read_label_image(source, arguments.scale, arguments.size, options)
         else:
-            built, groups = read_mesh(source, arguments.scale, arguments.size, wishes)
-        anatomy = marked(built)
+            built, groups = read_mesh(source, arguments.scale, arguments.size, options)
+        tagged_mesh = marked(built)
     if out:
-        save_mesh(Path(out), anatomy.mesh, groups or anatomy.named_groups(), reading.get("length_unit"))
-    data = describe_mesh(anatomy, groups) | reading | ({"file": out} if out else {})
+        save_mesh(
+            Path(out), tagged_mesh.mesh, groups or tagged_mesh.named_groups(), reading.get("length_unit")
+        )
+    data = describe_mesh(tagged_mesh, groups) | reading | ({"file": out} if out else {})
     return Reply(data, reports.mesh(data))
 
 
 def cases(_: Namespace) -> Reply:
+    """List the built-in cases."""
     from bsfem.case.loading import builtin_cases
 
     rows = [{"name": name, "title": bsfem.load(path).title} for name, path in builtin_cases().items()]
@@ -193,6 +215,7 @@ def cases(_: Namespace) -> Reply:
 
 
 def new(arguments: Namespace) -> Reply:
+    """Write a case file to edit, from the template or from another case."""
     from bsfem.case.loading import TEMPLATE
 
     path = Path(arguments.file)
@@ -206,13 +229,15 @@ def new(arguments: Namespace) -> Reply:
 
 
 def show(arguments: Namespace) -> Reply:
-    from bsfem.simulation.survey import describe_case
+    """Describe a case as it was understood."""
+    from bsfem.simulation.describe import describe_case
 
     data = describe_case(_case(arguments))
     return Reply(data, reports.case(data))
 
 
 def doctor(_: Namespace) -> Reply:
+    """Check the installation. The status is 1 if a check fails. Collective."""
     from bsfem.cli.doctor import examine
 
     checks = examine()
@@ -237,7 +262,7 @@ def _pairs(items: list[str], option: str) -> list[tuple[str, str]]:
 
 
 def _changes(arguments: Namespace) -> dict[str, Any]:
-    """A value is a TOML number, list or string if it reads as one, and otherwise the text itself."""
+    """Read the --set options. A value is parsed as TOML if it can be, and is otherwise plain text."""
     changes: dict[str, Any] = {}
     for key, text in _pairs(arguments.set, "--set"):
         changes[key] = text

@@ -41,7 +41,7 @@ print("renders off screen")
 
 
 def examine() -> list[dict[str, Any]]:
-    """Rows of `check`, `ok` and `detail`."""
+    """Run the checks, and return rows of `check`, `ok` and `detail`. Collective under a launcher."""
     checks = []
     if launched()[1] > 1:
         try:
@@ -73,7 +73,7 @@ def examine() -> list[dict[str, Any]]:
 
 
 def _launcher() -> tuple[bool, str]:
-    """The mpirun on PATH must belong to the MPI that mpi4py loads."""
+    """Check that the mpirun on PATH belongs to the MPI that mpi4py loads."""
     beside = shutil.which("mpirun", path=sysconfig.get_path("scripts"))
     if (found := shutil.which("mpirun") or beside) is None:
         return False, "there is no mpirun on PATH, so only serial runs are possible."

@@ -9,13 +9,14 @@ type Data = Mapping[str, Any]
 
 
 def cell(value: Any) -> str:
+    """Format one value for a table."""
     if isinstance(value, bool):
         return "yes" if value else "no"
     return "" if value is None else f"{value:.7g}" if isinstance(value, float) else str(value)
 
 
 def table(rows: Sequence[Data], columns: Sequence[str] | None = None) -> str:
-    """Aligned columns; one that no row has is left out."""
+    """Format rows as aligned columns. A column that no row has is left out."""
     keys = [
         key
         for key in columns or dict.fromkeys(k for row in rows for k in row)
@@ -31,6 +32,7 @@ def _assignments(values: Data) -> str:
 
 
 def run(summary: Data, folder: str) -> str:
+    """Format the summary of a run."""
     time = f" {summary['units']['time']}" if "units" in summary else ""
     rows = [{"species": name, **values} for name, values in summary["species"].items()]
     lines = [
@@ -73,6 +75,7 @@ def _sizes(regions: Data) -> str:
 
 
 def mesh(data: Data) -> str:
+    """Format the description of a mesh, its regions and its groups."""
     facts = "\n".join(
         f"{key:15}{cell(value)}" for key, value in data.items() if key not in ("regions", "groups")
     )
@@ -85,6 +88,7 @@ def mesh(data: Data) -> str:
 
 
 def stability(data: Data) -> str:
+    """Format a ball's ground state and its dispersion relation."""
     rows = [
         {key: mode[key] for key in ("l", "growth", "frequency")}
         | (
@@ -106,6 +110,7 @@ def stability(data: Data) -> str:
 
 
 def rates(data: Data) -> str:
+    """Format a steady state and its rightmost eigenvalues."""
     rows = [{"mode": number, **rate} for number, rate in enumerate(data["rates"], 1)]
     subject = "series" if "degree" in data["solver"] else "mesh"
     lines = ["Steady state:", table([{"species": name, **row} for name, row in data["state"].items()])]
@@ -120,11 +125,14 @@ def rates(data: Data) -> str:
 
 
 def branches(data: Data) -> str:
+    """Format each branch's stable ranges and special points."""
     from bsfem.plots.diagrams import stretches
 
-    name, parts = data["parameter"], []
+    name = data["parameter"]
+    parts = []
     for number, branch in enumerate(data["branches"]):
-        points, spans = branch["points"], []
+        points = branch["points"]
+        spans = []
         for is_stable, stretch in stretches(points):
             values = [point["value"] for point in stretch]
             spans += [f"from {min(values):.7g} to {max(values):.7g}"] if is_stable else []
@@ -145,6 +153,7 @@ def branches(data: Data) -> str:
 
 
 def point(data: Data, equations: str | None = None) -> str:
+    """Format a bifurcation point and its branches, and the amplitude equations in the given notation."""
     numbers = {
         key: data[key]
         for key in ("C11", "unfolding", "frequency", "multiplicity", "a", "b", "c")
@@ -189,6 +198,7 @@ def point(data: Data, equations: str | None = None) -> str:
 
 
 def curves(data: Data) -> str:
+    """Format the neutral curves and their special points."""
     rows = [
         {"l": curve["l"], "kind": curve["kind"], "points": len(curve["points"])} for curve in data["curves"]
     ]
@@ -208,6 +218,7 @@ def curves(data: Data) -> str:
 
 
 def verification(data: Data) -> str:
+    """Format the runs, the checks and the verdict of `verify`."""
     columns = [
         "distance",
         "start",
@@ -233,6 +244,7 @@ def verification(data: Data) -> str:
 
 
 def case(data: Data) -> str:
+    """Format a case's equations, parameters, regions and totals."""
     initial = (
         f"{name} = {text}" + (f" + noise {data['noise'][name]:g}" if data["noise"][name] else "")
         for name, text in data["initial"].items()

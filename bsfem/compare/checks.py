@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from bsfem.analysis.bifurcations import Bifurcation
-
-GROWTH_TOLERANCE = 0.02
-AMPLITUDE_TOLERANCE = 0.03
-TRANSCRITICAL_TOLERANCE = 0.10  # that pattern is finite at onset, so the cubic truncation's error stays
+from bsfem.compare.options import OPTIONS
 
 
 def checks_of(point: Bifurcation, runs: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Compare the runs with the theory, and return a row for each check, with `passed`."""
+
     def within(name: str, error: float, tolerance: float) -> dict[str, Any]:
         return {
             "check": name,
@@ -22,17 +21,17 @@ def checks_of(point: Bifurcation, runs: list[dict[str, Any]]) -> list[dict[str, 
         }
 
     def at_onset(errors: dict[float, float]) -> float:
-        """Higher-order terms vanish toward onset and a wrong coefficient's error does not."""
+        """Extrapolate errors linearly to onset, where higher orders vanish and a wrong coefficient stays."""
         near = sorted(errors)[:2]
         return float(np.polyfit(near, [errors[d] for d in near], len(near) - 1)[-1])
 
     worst = max((run["simulated_growth"] / run["growth"] - 1 for run in runs), key=abs)
     checks = [
-        within("growth rate against the dispersion relation", worst, GROWTH_TOLERANCE),
+        within("growth rate against the dispersion relation", worst, OPTIONS.growth_tolerance),
         within(
             "growth rate against C11, toward onset",
             at_onset({r["distance"]: r["simulated_growth"] / r["epsilon"] - 1 for r in runs}),
-            AMPLITUDE_TOLERANCE,
+            OPTIONS.amplitude_tolerance,
         ),
     ]
     if point.frequency:
@@ -60,10 +59,12 @@ def checks_of(point: Bifurcation, runs: list[dict[str, Any]]) -> list[dict[str, 
                 within(
                     f"frequency's change with the amplitude of {branch.symmetry}",
                     turning,
-                    AMPLITUDE_TOLERANCE,
+                    OPTIONS.amplitude_tolerance,
                 )
             )
-        tolerance = TRANSCRITICAL_TOLERANCE if branch.quadratic and point.l else AMPLITUDE_TOLERANCE
+        tolerance = (
+            OPTIONS.transcritical_tolerance if branch.quadratic and point.l else OPTIONS.amplitude_tolerance
+        )
         checks.append(
             within(
                 f"amplitude of {branch.symmetry}, toward onset",

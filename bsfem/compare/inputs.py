@@ -29,7 +29,7 @@ class InputDigests:
 
 
 def _geometry_digest(file: Path, dataset: str | None) -> bytes:
-    from bsfem.geometry.files import contents_digest
+    from bsfem.mesh.io.files import contents_digest
 
     return contents_digest(file, dataset).encode()
 

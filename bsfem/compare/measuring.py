@@ -10,18 +10,18 @@ from bsfem.analysis.forms.branches import Branch
 from bsfem.analysis.ground.fields import ground_field
 from bsfem.analysis.linear.eigenmode import Eigenmode
 from bsfem.analysis.linear.linearisation import Linearisation
-from bsfem.analysis.sphere.harmonics import rows_of
-from bsfem.analysis.sphere.naming import name_pattern
 from bsfem.arrays import Array
 from bsfem.case.case import Case
+from bsfem.compare.options import OPTIONS
+from bsfem.core.protocols import Field
 from bsfem.errors import InputError
 from bsfem.model.species import Species
 from bsfem.parallel import Comm, on_root
-from bsfem.simulation.setup import method_of
+from bsfem.simulation.methods import method_of
+from bsfem.simulation.modes import mode_projection
 from bsfem.simulation.simulation import Simulation
-from bsfem.simulation.stage import Initial
-
-UNIFORM_WITHIN = 0.01  # of its mean: a field's spread that is the mesh's own
+from bsfem.sphere.harmonics import rows_of
+from bsfem.sphere.naming import name_pattern
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Outcome:
     facts: dict[str, float] = field(default_factory=dict)  # more columns for the table
 
 
-class Bench:
+class OnsetRuns:
     """Runs of one case on one mesh, at values of the bifurcation's parameter."""
 
     def __init__(self, case: Case, point: Bifurcation, comm: Comm) -> None:
@@ -44,26 +44,32 @@ class Bench:
             raise InputError(
                 "runs are projected on harmonics up to degree 12, so a higher degree cannot be verified."
             )
-        self.point, self.comm = point, comm
+        self.point = point
+        self.comm = comm
         # The runs choose their own times; only the seed is the case's. They must be free to break symmetry.
         tables = {**case.tables, "time": {"seed": case.time.seed}, "output": {}}
         case = Case.from_tables(tables, {point.parameter: point.value, "geometry.axisymmetric": False})
-        method, quiet = method_of(case), {f"{species.key}.noise": 0 for species in case.model.species}
-        self.case = case.set(on_root(comm, lambda: method.pinned(case, point.l, not point.frequency)) | quiet)
+        method = method_of(case)
+        quiet = {f"{species.key}.noise": 0 for species in case.model.species}
+        self.case = case.set(
+            on_root(comm, lambda: method.resolve_near_onset(case, point.l, not point.frequency)) | quiet
+        )
 
     def exact_root(self, value: float) -> tuple[Linearisation, complex]:
-        """The critical root of the true dispersion relation at a value of the parameter."""
-        point, linear = self.point, self.point.linearisation(value)
+        """Return the critical root of the true dispersion relation at a value of the parameter."""
+        point = self.point
+        linear = self.point.linearisation(value)
         expected = complex(point.epsilon(value), point.frequency)
         return linear, min(linear.roots(point.l, 6), key=lambda root: abs(root - expected))
 
     def growth(self, value: float, x: Array, duration: float) -> complex:
-        """The simulated growth rate of the critical mode with harmonic coefficients x.
+        """Measure the complex growth rate of the critical mode with harmonic coefficients x.
 
         The difference of two runs with opposite signs cancels the quadratic terms and the mesh's forcing.
         """
         linear, root = self.exact_root(value)
-        mode, ground = Eigenmode(linear, self.point.l, root), ground_field(linear.ball, linear.z)
+        mode = Eigenmode(linear, self.point.l, root)
+        ground = ground_field(linear.ball, linear.z)
         rival = max(root.real for root in linear.leading_growth(self.point.l + 2))
         duration = min(duration, 2 / max(rival, 1e-300), 4 / max(abs(root.imag), 1e-300))
         size = 1e-5 * (abs(linear.z[mode.species]) or 1.0)
@@ -71,9 +77,9 @@ class Bench:
         for sign in (1, -1):
             changes = {"time.end": duration, "time.step": duration / 64, "output.every": duration / 8}
             simulation = self._simulation(value, changes, ground + mode.field(sign * size * x))
-            project = simulation.course.stage.projection(mode)
+            project = mode_projection(simulation.discretisation, mode)
             signal += sign * np.array([x @ project(state.y) for state in simulation if state.is_output])
-        # Each sample is a fixed combination of the one or two before it. The first are left out as transient.
+        # Prony's method: fit a linear recurrence to the samples. The first two are left out as transient.
         order = 2 if root.imag else 1
         rows = np.lib.stride_tricks.sliding_window_view(signal[2:], order + 1)
         recurrence = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
@@ -85,7 +91,8 @@ class Bench:
 
         `root` is the growth rate that was simulated at that value.
         """
-        epsilon, start = abs(self.point.epsilon(value)), self.point.fields(branch, value, amplitude)
+        epsilon = abs(self.point.epsilon(value))
+        start = self.point.fields(branch, value, amplitude)
         simulation = self._simulation(value, {"time.end": 6 / epsilon, "time.step": 0.25 / epsilon}, start)
         for _ in simulation:
             pass
@@ -93,12 +100,14 @@ class Bench:
 
     def from_noise(self, value: float, size: float) -> Outcome:
         """Run until the pattern stops changing. Choosing a symmetry takes far longer than growing does."""
-        epsilon, linear = abs(self.point.epsilon(value)), self.point.linearisation(value)
+        epsilon = abs(self.point.epsilon(value))
+        linear = self.point.linearisation(value)
         changes = {"time.end": 800 / epsilon, "output.every": 4 / epsilon, f"{self._species.key}.noise": size}
         simulation = self._simulation(value, changes, ground_field(linear.ball, linear.z))
         outcome = self._outcome(simulation)
         for _ in (state for state in simulation if state.is_output and state.steps):
-            before, outcome = outcome, self._outcome(simulation)
+            before = outcome
+            outcome = self._outcome(simulation)
             changes_seen = (
                 outcome.rms / before.rms - 1,
                 outcome.misfit - before.misfit,
@@ -111,7 +120,7 @@ class Bench:
     def _species(self) -> Species:
         return self.case.model.species[self.case.model.names.index(self.point.species)]
 
-    def _simulation(self, value: float, changes: dict[str, float], initial: Initial) -> Simulation:
+    def _simulation(self, value: float, changes: dict[str, float], initial: Field) -> Simulation:
         return Simulation(
             self.case.set({self.point.parameter: value, **changes}), initial=initial, comm=self.comm
         )
@@ -121,7 +130,8 @@ class Bench:
             raise InputError(
                 "the critical mode leaves the surface species uniform, so its amplitude cannot be measured."
             )
-        l, pattern = self.point.l, name_pattern(x, 1e-9 if self.point.l else UNIFORM_WITHIN)
+        l = self.point.l
+        pattern = name_pattern(x, 1e-9 if self.point.l else OPTIONS.uniform_within)
         if l == 0:
             linear = self.point.linearisation(simulation.case.model.parameters[self.point.parameter])
             x = x - linear.z[linear.ball.model.names.index(self.point.species)]

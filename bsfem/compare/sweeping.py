@@ -17,10 +17,11 @@ from bsfem.case.loading import CaseLike, load
 from bsfem.compare.inputs import InputDigests
 from bsfem.errors import BsfemError, InputError, Interrupted, dispensable, log
 from bsfem.files import csv_text, our_column, write_text
-from bsfem.model.names import find
+from bsfem.model.expressions.names import find
 from bsfem.parallel import Comm, OnRoot, alone, on_root
+from bsfem.simulation.methods import communicator
 from bsfem.simulation.running import resume, run
-from bsfem.simulation.setup import joined, runnable
+from bsfem.simulation.setup import runnable
 from bsfem.storage.folder import read_summary
 from bsfem.storage.ownership import OutputFolder, owned
 from bsfem.storage.products import SWEEP
@@ -40,7 +41,7 @@ class Point:
 
     @property
     def summary(self) -> dict[str, Any]:
-        """That of its run so far, or nothing."""
+        """The summary of its run so far, or an empty dict."""
         return (read_summary(self.folder) if self.folder else None) or {}
 
     @property
@@ -65,7 +66,7 @@ def sweep(
     the status "failed" and does not stop the others.
     """
     case = load(case)
-    comm = joined(case, comm)
+    comm = communicator(case, comm)
     axes = _axes(case, grid, seeds)
     with owned(comm, out, SWEEP) as folder:
         folder.do(lambda output: output.reserve(["sweep.csv", "sweep.png"]))
@@ -78,7 +79,7 @@ def sweep(
 def _axes(
     case: Case, grid: Mapping[str, Sequence[float]], seeds: Sequence[int] | None
 ) -> dict[str, list[float]]:
-    """The values of each key, the seed among them."""
+    """Return the values of each key, the seed among them."""
     if SEED in grid and seeds is not None:
         raise InputError(f"the seeds are given twice. Leave {SEED} out of the grid.")
     axes = {key: list(dict.fromkeys(values)) for key, values in grid.items()}
@@ -97,7 +98,7 @@ def _axes(
 
 
 def _check_key(case: Case, key: str, values: Sequence[float]) -> None:
-    """A bad value fails its own points. A key for which no value works is a mistake in the sweep."""
+    """Refuse a key for which no value works. A single bad value only fails its own points."""
     for count, value in enumerate(values, 1):
         try:
             case.set({key: value})
@@ -167,7 +168,7 @@ def _run_point(case: Case, point: Point) -> None:
 
 
 def _outcome(point: Point, error: str | None, folder: Path) -> Row:
-    """A point's results, under bsfem's own names."""
+    """Return a point's results, under bsfem's own names."""
     summary = point.summary
     outcome: Row = {
         "status": "failed" if error else summary.get("status", "waiting"),
@@ -207,24 +208,25 @@ def _draw(
 
     varied = [key for key, values in axes.items() if len(values) > 1 and key != SEED]
     keys = [*varied, SEED, SEED][:2]
-    places = [[point.values[key] for key in keys] for point in points]
+    positions = [[point.values[key] for key in keys] for point in points]
     labels = ["seed" if key == SEED else key for key in keys]
     with dispensable("draw the phase diagram"):
         top_degree = max(4, *(outcome.get("l", 0) for outcome in outcomes))
         diagram = _neutral_curves(case, axes, varied, top_degree)
-        phase_figure(places, outcomes, labels, diagram, output.claim("sweep.png"))
+        phase_figure(positions, outcomes, labels, diagram, output.claim("sweep.png"))
 
 
 def _neutral_curves(
     case: Case, axes: Mapping[str, list[float]], varied: list[str], top_degree: int
 ) -> Diagram | None:
-    """Those in a window a little wider than the grid, if two parameters vary and the theory applies."""
+    """Return the neutral curves round the grid, if two parameters vary and the theory applies."""
     are_parameters = all(find(key, case.model.parameters) for key in varied)
     if len(varied) != 2 or not are_parameters or not has_linear_bulk(case):
         return None
     ranges = {}
     for key in varied:
-        low, high = min(axes[key]), max(axes[key])
+        low = min(axes[key])
+        high = max(axes[key])
         margin = 0.08 * (high - low)
         ranges[key] = max(low - margin, low / 2) if low >= 0 else low - margin, high + margin
     try:

@@ -15,17 +15,17 @@ from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.case.loading import CaseLike, load
 from bsfem.compare.checks import checks_of
-from bsfem.compare.measuring import Bench
-from bsfem.compare.waves import WaveBench
+from bsfem.compare.measuring import OnsetRuns
+from bsfem.compare.options import OPTIONS
+from bsfem.compare.waves import WaveRuns
 from bsfem.errors import ComputationError, InputError, dispensable, log
 from bsfem.files import csv_text, json_text, write_text
 from bsfem.parallel import Comm
-from bsfem.simulation.setup import joined
+from bsfem.simulation.methods import communicator
 from bsfem.storage.ownership import OutputFolder, owned
 from bsfem.storage.products import VERIFY
 
 FILES = ("verify.csv", "verify.json", "verify.png")
-GROWING_CYCLES = 6  # in which the wave from noise grows by the factor e
 
 
 @dataclass(frozen=True)
@@ -43,14 +43,19 @@ class Verification:
 
     @property
     def passed(self) -> bool:
+        """Whether every check has passed."""
         return all(check["passed"] for check in self.checks)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the verification as data for JSON."""
         return {
             "verdict": "pass" if self.passed else "fail",
             "passed": self.passed,
-            **vars(self),
             "point": self.point.to_dict(),
+            "prediction": self.prediction,
+            "shift": self.shift,
+            "runs": self.runs,
+            "checks": self.checks,
         }
 
 
@@ -73,7 +78,7 @@ def verify(
     C11 by values to be tested. With `out`, the table, the JSON and a diagram are written there.
     """
     case = load(case)
-    comm = joined(case, comm)
+    comm = communicator(case, comm)
     if distances is not None and not (len(distances) and all(0 < d < math.inf for d in distances)):
         raise InputError("the distances from onset must be positive numbers; the side is found from C11.")
     with owned(comm, out, VERIFY) as folder:
@@ -94,32 +99,38 @@ def _compare(
     comm: Comm,
 ) -> Verification:
     """Simulate near `true_point`, and check the predictions of `point`, whose coefficients may be others."""
-    bench, side = (
-        (WaveBench if point.frequency else Bench)(case, true_point, comm),
-        math.copysign(1, point.C11 or 1),
-    )
+    onset_runs = (WaveRuns if point.frequency else OnsetRuns)(case, true_point, comm)
+    side = math.copysign(1, point.C11 or 1)
     steps = sorted(set(distances), reverse=True) if distances else _default_distances(true_point)
     first = next((branch for branch in point.branches if branch.stable), next(iter(point.branches), None))
     x = first.type.pattern if first and not point.frequency else np.eye(2 * point.l + 1)[point.l]
 
     slope = true_point.C11 or 0.0
-    shift = -bench.growth(point.value, x, 1 / abs(slope * steps[0])).real / slope
+    shift = -onset_runs.growth(point.value, x, 1 / abs(slope * steps[0])).real / slope
     noisy = _noisy_distance(true_point, steps[0]) if from_noise else None
     runs: list[dict[str, Any]] = []
     for distance in dict.fromkeys([noisy or steps[0], *steps]):
-        runs += _runs(bench, point, side * distance, shift, x, distance in steps, distance == noisy)
+        runs += _runs(onset_runs, point, side * distance, shift, x, distance in steps, distance == noisy)
     shift, runs = comm.bcast((shift, runs))
     return Verification(point, _prediction(point), shift, runs, checks_of(point, runs))
 
 
 def _runs(
-    bench: Bench, point: Bifurcation, offset: float, shift: float, x: Array, predicts: bool, from_noise: bool
+    onset_runs: OnsetRuns,
+    point: Bifurcation,
+    offset: float,
+    shift: float,
+    x: Array,
+    predicts: bool,
+    from_noise: bool,
 ) -> list[dict[str, Any]]:
-    """The rows for one distance from onset. The runs are as far from the mesh's own onset."""
+    """Simulate at one distance from the mesh's own onset, and return the rows of the table."""
     nominal = point.value + offset
-    epsilon, exact, value = point.epsilon(nominal), bench.exact_root(nominal)[1], nominal + shift
+    epsilon = point.epsilon(nominal)
+    exact = onset_runs.exact_root(nominal)[1]
+    value = nominal + shift
     log.info(f"simulating at {point.parameter} = {nominal:.7g}")
-    measured = bench.growth(value, x, 1 / epsilon)
+    measured = onset_runs.growth(value, x, 1 / epsilon)
     row: dict[str, Any] = {"distance": abs(offset), "value": nominal, "epsilon": epsilon}
     row |= {"growth": exact.real, "simulated_growth": measured.real}
     row |= {"frequency": abs(exact.imag), "simulated_frequency": abs(measured.imag)}
@@ -127,12 +138,12 @@ def _runs(
         b.symmetry: (b, s[0]) for b in point.branches if b.stable and (s := b.stable_amplitudes(epsilon))
     }
     outcomes = [
-        ("prediction", name, bench.from_prediction(value, *pair, measured))
+        ("prediction", name, onset_runs.from_prediction(value, *pair, measured))
         for name, pair in stable.items()
         if predicts
     ]
     if stable and from_noise:
-        found = bench.from_noise(value, 0.2 * min(abs(s) for _, s in stable.values()))
+        found = onset_runs.from_noise(value, 0.2 * min(abs(s) for _, s in stable.values()))
         outcomes.append(("noise", found.symmetry if found.symmetry in stable else next(iter(stable)), found))
     rows = []
     for start, name, outcome in outcomes:
@@ -147,7 +158,7 @@ def _runs(
     return rows or [row]
 
 
-def _is_overrun(point: Bifurcation) -> bool:
+def _is_already_unstable(point: Bifurcation) -> bool:
     return any("already unstable" in warning for warning in point.warnings)
 
 
@@ -183,31 +194,34 @@ def _with_coefficients(point: Bifurcation, values: dict[str, float]) -> Bifurcat
 
 
 def _default_distances(point: Bifurcation) -> list[float]:
-    """Three, each half the last, from where the pattern is an eighth of the ground and no rival grows."""
-    slope, size = point.C11 or 1.0, (abs(point.ground[point.species]) or 1.0) / 8
+    """Return three distances, each half the last. At the first the pattern is about 1/8 of the ground."""
+    slope = point.C11 or 1.0
+    size = (abs(point.ground[point.species]) or 1.0) / 8
     distance = 0.02 * (abs(point.value) or 1.0)
     if stable := [branch for branch in point.branches if branch.stable]:
         # In degree 0 it is the quadratic term that limits the amplitude.
         needed = min(abs(b.cubic) * size**2 + (not point.l) * abs(b.quadratic) * size for b in stable)
         distance = min(needed / abs(slope), 3 * distance)
-    distance = _unrivalled(point, distance)
+    distance = _clear_distance(point, distance)
     return [distance / k for k in (1, 2, 4)]
 
 
 def _noisy_distance(point: Bifurcation, farthest: float) -> float | None:
-    """Where the run from noise is made. A wave must grow within some cycles, or that run would never end."""
-    if point.l == 0 or (point.frequency and _is_overrun(point)):  # Noise would show nothing of this mode.
+    """Return the distance for the run from noise, or None. A wave must grow within a few cycles there."""
+    if point.l == 0 or (
+        point.frequency and _is_already_unstable(point)
+    ):  # Noise would show nothing of this mode.
         return None
-    wished = point.frequency / abs(point.C11 or 1.0) / (2 * math.pi * GROWING_CYCLES)
-    distance = max(farthest, _unrivalled(point, wished)) if wished > farthest else farthest
-    if distance < wished / 10:
+    wanted = point.frequency / abs(point.C11 or 1.0) / (2 * math.pi * OPTIONS.growth_cycles)
+    distance = max(farthest, _clear_distance(point, wanted)) if wanted > farthest else farthest
+    if distance < wanted / 10:
         log.warning("no run starts from noise: the wave grows too slowly as far out as it has no rival.")
         return None
     return distance
 
 
-def _unrivalled(point: Bifurcation, distance: float) -> float:
-    """That or less, so that the growth rate is about ε, and no other degree has begun to grow."""
+def _clear_distance(point: Bifurcation, distance: float) -> float:
+    """Halve a distance from onset until the growth rate is about ε and no other degree grows."""
     slope = point.C11 or 1.0
     for _ in range(6):
         with suppress(ComputationError):  # The ground state may not reach so far.
@@ -216,7 +230,7 @@ def _unrivalled(point: Bifurcation, distance: float) -> float:
             )
             rival = max(root.real for l, root in enumerate(roots) if l != point.l)
             if abs(roots[point.l].real / abs(slope * distance) - 1) < 0.1 and (
-                rival < 0 or _is_overrun(point)
+                rival < 0 or _is_already_unstable(point)
             ):
                 break
         distance /= 2

@@ -27,7 +27,7 @@ ABANDONED = 86_400  # seconds after which a private folder can only be that of a
 
 
 def compiled(form: Any, comm: Comm) -> Any:
-    """A UFL form, ready to assemble. Collective."""
+    """Compile a UFL form, or take it from the cache. Collective."""
     public, folder = on_root(comm, lambda: _folders(form))
     options = {"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0"], "timeout": 120}
     try:

@@ -1,4 +1,4 @@
-"""The terms of a model as matrices: diffusion, and the loads that take values at nodes to right sides."""
+"""The weak form of each term, as matrices that act on expressions at the nodes. All calls are collective."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,115 +8,125 @@ import numpy as np
 import sympy
 from petsc4py import PETSc
 
-from bsfem.accuracy.data import weight_corrections
 from bsfem.errors import InputError
-from bsfem.fem.spaces import Nodes, Space
-from bsfem.fem.unknowns import Unknowns
-from bsfem.geometry.levels import of_points
-from bsfem.model.data import separated
-from bsfem.model.guards import guarded
-from bsfem.model.symbols import POSITION
+from bsfem.fem.product_space import ProductSpace
+from bsfem.fem.rough_data import weight_corrections
+from bsfem.fem.spaces import LagrangeSpace, NodalSpace
+from bsfem.mesh.level_sets import of_points
+from bsfem.model.clipping import clipped
+from bsfem.model.coefficients import separated, shape_parameters, with_shapes_fixed
+from bsfem.model.expressions.symbols import POSITION, level_of
+from bsfem.model.model import Model
+from bsfem.model.terms import Term
 
 
 @dataclass(frozen=True, eq=False)
 class Load:
     """An expression that is evaluated at the nodes of a space, and enters one species' equation by a matrix.
 
-    A reaction or a flux enters by the space's mass matrix. One component of a flow, velocity × species,
-    enters by a gradient. A fixed value enters as value - species, in place of all else there.
-    Where the nodes miss a step or a peak of a factor g(x), a load of the kind "data" makes up for it.
+    A source enters by the mass matrix, a drift by a gradient, and -D u by the stiffness matrix. A constraint
+    takes the place of all else at its nodes. Where the nodes miss a jump or a peak of a factor g(x) of a
+    source, a *correction* makes up for it.
     """
 
     species: int
-    kind: str
-    key: str
+    term: Term
     expression: sympy.Expr
-    space: Space
-    matrix: Any
+    space: LagrangeSpace
+    is_constraint: bool = False
+    is_correction: bool = False
+    mean_diffusion: sympy.Expr | None = None  # its part of the mean of D over the species' regions
+
+    def is_of(self, *kinds: type[Term]) -> bool:
+        """Tell whether it is the main part of a term of some types."""
+        return type(self.term) in kinds and not self.is_correction
 
 
-def loads(unknowns: Unknowns) -> Iterator[Load]:
-    """Collective."""
-    model, domain = unknowns.model, unknowns.domain
-    for i, term, place in domain.layout.placed(model, "reaction", "flux", "fixed"):
-        own, space = unknowns.spaces[i], domain.space(place)
-        expression = guarded(model, term.expression)
-        if term.kind == "fixed":
-            matrix = own.trace(space).transpose(PETSc.Mat())
-            yield Load(i, term.kind, term.key, term.expression - model.species[i].symbol, space, matrix)
-        else:
-            yield Load(i, term.kind, term.key, expression, space, _lifted(own, space, space.mass))
-    for i, (species, space) in enumerate(zip(model.species, unknowns.homes, strict=True)):
-        for axis, speed in enumerate(species.velocity):
-            if speed != 0 and axis in domain.axes:
-                yield Load(
-                    i,
-                    "flow",
-                    f"{species.key}.velocity",
-                    guarded(model, speed) * species.symbol,
-                    space,
-                    space.gradients[axis],
-                )
-    yield from _corrections(unknowns)
+def loads(model: Model, space: ProductSpace) -> Iterator[tuple[Load, Any]]:
+    """Yield every load of a model, with its matrix."""
+    domain = space.domain
+    for i, term, tags in domain.layout.supported_terms(model):
+        form = term.weak_form(model.species[i].symbol)
+        own = space.factors[i]
+        here = domain.space(tags)
+        if form.constraint is not None:
+            matrix = own.trace(here).transpose(PETSc.Mat())
+            yield Load(i, term, form.constraint, here, is_constraint=True), matrix
+        if form.source != 0:
+            yield Load(i, term, clipped(model, form.source), here), _lifted(own, here, here.mass)
+        for axis, drift in form.drift.items():
+            if axis in domain.axes:
+                yield Load(i, term, clipped(model, drift), here), _lifted(own, here, here.gradients[axis])
+        if form.diffusion != 0:
+            factor, matrix, mean = _stiffness(model, space, term, form.diffusion, here)
+            deviation = model.species[i].symbol - level_of(model.names[i])
+            share = sympy.Float(mean * here.measure / own.measure, 17)
+            yield (
+                Load(i, term, -factor * deviation, here, mean_diffusion=share * factor),
+                _lifted(own, here, matrix),
+            )
+    yield from _corrections(model, space)
 
 
-def _corrections(unknowns: Unknowns) -> Iterator[Load]:
-    model, domain = unknowns.model, unknowns.domain
+def structural_parameters(model: Model) -> frozenset[str]:
+    """Return the parameters whose values are in the matrices."""
+    names: set[str] = set()
+    for species in model.species:
+        for term in species.equation:
+            form = term.weak_form(species.symbol)
+            names |= shape_parameters(model, form.source)
+            names |= {symbol.name for symbol in _factored(form.diffusion)[1].free_symbols - set(POSITION)}
+    return frozenset(names)
+
+
+def _factored(diffusion: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
+    """D as a factor that holds no position, and the rest."""
+    return diffusion.as_independent(*POSITION, as_Add=False)
+
+
+def _stiffness(
+    model: Model, space: ProductSpace, term: Term, diffusion: sympy.Expr, here: LagrangeSpace
+) -> tuple[sympy.Expr, Any, float]:
+    """∫ D ∇u·∇v as a factor and a matrix; and the mean of the coefficient in that matrix."""
+    factor, shape = _factored(diffusion)
+    if shape == 1:
+        return factor, here.stiffness, 1.0
+    points = here.quadrature_points()
+    values = of_points(model.numeric(shape))(points.reshape(-1, 3))
+    with np.errstate(invalid="ignore"):
+        is_valid = (model.value(factor) * values >= 0) & np.isfinite(values)
+    faults, count, amount = space.global_sum([np.sum(~is_valid), len(values), values.sum()])
+    if faults:
+        raise InputError(f"{term.key}: it is negative, or not finite, in a part of its region.")
+    return factor, here.weighted_stiffness(values.reshape(points.shape[:2])), amount / count
+
+
+def _corrections(model: Model, space: ProductSpace) -> Iterator[tuple[Load, Any]]:
+    domain = space.domain
     parts = [
-        (i, term.key, place, rest, weight)
-        for i, term, place in domain.layout.placed(model, "reaction", "flux")
-        if term.expression.has(*POSITION)
-        for rest, weight in separated(model.numeric(guarded(model, term.expression))).items()
+        (i, term, tags, rest, weight)
+        for i, term, tags in domain.layout.supported_terms(model)
+        if (source := term.weak_form(model.species[i].symbol).source).has(*POSITION)
+        for rest, weight in separated(with_shapes_fixed(model, clipped(model, source))).items()
         if weight.has(*POSITION)
     ]
-    for piece in sorted({piece for part in parts for piece in part[2]}):
-        here, place = [part for part in parts if piece in part[2]], frozenset([piece])
-        weights = list(dict.fromkeys(part[4] for part in here))
-        cells, blocks = np.empty((0, 1), int), np.empty((len(weights), 0, 1, 1))
-        if domain.serial:
-            mesh = domain.serial.part(place)[0]
+    for tag in sorted({tag for part in parts for tag in part[2]}):
+        acting = [part for part in parts if tag in part[2]]
+        weights = list(dict.fromkeys(part[4] for part in acting))
+        cells = np.empty((0, 1), int)
+        blocks = np.empty((len(weights), 0, 1, 1))
+        if serial := domain.serial:
+            mesh = serial.part(frozenset([tag]))[0]
             rough, blocks = weight_corrections(mesh, weights)
             cells = mesh.cells[rough]
-        if unknowns.comm.bcast(len(cells)):
-            space = domain.space(place)
-            matrices = [space.from_blocks(cells, own) for own in blocks]
-            for i, key, _, rest, weight in here:
-                yield Load(
-                    i,
-                    "data",
-                    key,
-                    rest,
-                    space,
-                    _lifted(unknowns.spaces[i], space, matrices[weights.index(weight)]),
-                )
+        if space.comm.bcast(len(cells)):
+            here = domain.space(frozenset([tag]))
+            matrices = [here.from_blocks(cells, own) for own in blocks]
+            for i, term, _, rest, weight in acting:
+                matrix = _lifted(space.factors[i], here, matrices[weights.index(weight)])
+                yield Load(i, term, rest, here, is_correction=True), matrix
 
 
-def stiffness(unknowns: Unknowns, index: int) -> tuple[float, Any, float]:
-    """A species' ∫ D ∇u·∇v, as a factor and a matrix; and the mean of D. Collective."""
-    model, domain = unknowns.model, unknowns.domain
-    species, own = model.species[index], unknowns.spaces[index]
-    if species.mixed:
-        return 0.0, own.mass, np.inf
-    terms = species.of_kind("diffusion")
-    if not any(term.region or term.expression.has(*POSITION) for term in terms):
-        value = model.value(species.diffusion)
-        return value, unknowns.homes[index].stiffness, value
-    total, mean = own.mass.duplicate(), 0.0
-    for term in terms:
-        space = domain.space(domain.layout.place(species, term))
-        points = space.quadrature_points()
-        values = of_points(model.numeric(term.expression))(points.reshape(-1, 3))
-        faults, count, amount = unknowns.total(
-            [np.sum(~((values >= 0) & (values < np.inf))), len(values), values.sum()]
-        )
-        if faults:
-            raise InputError(f"{term.key}: it is negative, or not finite, in a part of its region.")
-        part = space.weighted_stiffness(values.reshape(points.shape[:2]))
-        total.axpy(1.0, part if space is own else part.ptap(own.trace(space)), PETSc.Mat.Structure.SUBSET)
-        mean += amount / count * space.measure / own.measure
-    return 1.0, total, mean
-
-
-def _lifted(own: Nodes, space: Space, matrix: Any) -> Any:
+def _lifted(own: NodalSpace, space: LagrangeSpace, matrix: Any) -> Any:
     """A space's matrix with the rows of a species' own space."""
     return matrix if space is own else own.trace(space).transposeMatMult(matrix)

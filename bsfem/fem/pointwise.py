@@ -1,25 +1,27 @@
 """Evaluating the loads' expressions, and their derivatives, at the nodes."""
 
-import weakref
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import sympy
 
-from bsfem.arrays import Array
+from bsfem.arrays import Array, format_point
+from bsfem.core.parameters import Parameters, parameter_inputs
 from bsfem.fem.loads import Load
 from bsfem.fem.matrices import Product, selection
-from bsfem.fem.spaces import Space
-from bsfem.fem.unknowns import Unknowns
-from bsfem.geometry.repair import place
+from bsfem.fem.product_space import ProductSpace
+from bsfem.fem.spaces import LagrangeSpace
+from bsfem.model.expressions.symbols import least_of, level_of, mean_of
 from bsfem.model.kinetics import finite, shared_terms
-from bsfem.model.symbols import least_of, mean_of
+from bsfem.model.model import Model
+from bsfem.model.terms import Diffusion, Dirichlet, Flux, Reaction
 
 
 @dataclass(frozen=True)
-class Slope:
-    """The derivative of a load's expression by a species, or by that species' mean."""
+class JacobianEntry:
+    """The derivative of a load's expression by a species, or by that species' mean, at the nodes."""
 
     load: Load
     species: int
@@ -27,132 +29,142 @@ class Slope:
     values: Array
 
 
-class _Site:
+class _Group:
     """The loads on one space. They are evaluated together, since they share much."""
 
-    def __init__(self, unknowns: Unknowns, space: Space, loads: list[Load]) -> None:
-        model, used = unknowns.model, set().union(*(load.expression.free_symbols for load in loads))
+    def __init__(self, model: Model, space: LagrangeSpace, loads: list[Load]) -> None:
+        used = set().union(*(load.expression.free_symbols for load in loads))
         used |= {model.species[load.species].symbol for load in loads}
-        self.space, self.loads = space, loads
+        self.space = space
+        self.loads = loads
         self.species = [i for i, species in enumerate(model.species) if species.symbol in used]
         self.means = [i for i, name in enumerate(model.names) if mean_of(name) in used]
-        symbols = (
-            *(model.species[i].symbol for i in self.species),
-            *(mean_of(model.names[i]) for i in self.means),
-        )
         self.terms = shared_terms(
             tuple(load.expression for load in loads),
-            symbols,
-            *model.parameter_symbols,
-            *map(least_of, model.names),
+            (
+                *(model.species[i].symbol for i in self.species),
+                *(mean_of(model.names[i]) for i in self.means),
+            ),
+            *parameter_inputs(model),
+            *map(level_of, model.names),
         )
 
 
 class Pointwise:
-    """All calls are collective."""
+    """The map f(y, t, p) from a state to each load's values. All calls are collective."""
 
-    def __init__(self, unknowns: Unknowns, loads: Sequence[Load]) -> None:
-        # The system holds this. A cycle would keep its communicators until Python next collects garbage.
-        self.unknowns: Unknowns = weakref.proxy(unknowns)
-        self.parameters = [np.float64(value) for value in unknowns.model.parameters.values()]
-        self._sites = [
-            _Site(unknowns, space, [load for load in loads if load.space is space])
-            for space in dict.fromkeys(load.space for load in loads)
+    def __init__(self, model: Model, space: ProductSpace, loads: Sequence[Load]) -> None:
+        self.space = space
+        self._groups = [
+            _Group(model, own, [load for load in loads if load.space is own])
+            for own in dict.fromkeys(load.space for load in loads)
         ]
-        self.linear = not any(site.terms.nonlinear() for site in self._sites)
-        self.leasts = np.full(
-            len(unknowns.names), -np.inf
-        )  # 0 for a species that is kept from going negative
-        self.is_guarded = any(load.expression.has(*map(least_of, unknowns.names)) for load in loads)
-        self.means = sorted({i for site in self._sites for i in site.means})
+        self.is_linear = not any(group.terms.nonlinear() for group in self._groups)
+        self.clips = any(load.expression.has(*map(least_of, model.names)) for load in loads)
+        self.means = sorted({i for group in self._groups for i in group.means})
         # For a space and a species: where in a state its values at those nodes are.
-        self.indices = {(s.space, i): unknowns.indices(i, s.space) for s in self._sites for i in s.species}
-        self._foreign: dict[tuple[Space, int], slice] = {}
+        self.indices = {(g.space, i): space.indices_on(i, g.space) for g in self._groups for i in g.species}
+        self._no_levels = [0.0] * len(model.species)
+        self._traced: dict[tuple[LagrangeSpace, int], slice] = {}
         start = 0
-        for space, i in self.indices:
-            if space is not unknowns.spaces[i]:
-                self._foreign[space, i], start = slice(start, start + space.size), start + space.size
-        wanted = np.concatenate([np.empty(0, int), *(self.indices[key] for key in self._foreign)])
-        self._traces = Product(selection(unknowns.comm, unknowns.size, wanted))
+        for own, i in self.indices:
+            if own is not space.factors[i]:
+                self._traced[own, i] = slice(start, start + own.size)
+                start += own.size
+        wanted = np.concatenate([np.empty(0, int), *(self.indices[key] for key in self._traced)])
+        self._traces = Product(selection(space.comm, space.size, wanted))
 
-    def values(self, y: Array, t: float) -> Iterator[tuple[Load, Any]]:
-        for site, arguments in self._arguments(y, t):
-            for load, values in zip(site.loads, site.terms(*arguments), strict=True):
-                # The rest of a term with a step may have no value on the far side of the step.
-                yield load, finite(values) if load.kind == "data" else values
+    def values(self, y: Array, t: float, p: Parameters, centred: bool = False) -> Iterator[tuple[Load, Any]]:
+        """Yield each load with its values. If `centred`, diffusion acts on y less its means."""
+        constants = [*p.inputs, *(self.space.means(y) if centred else self._no_levels)]
+        for group, fields in self._fields(y):
+            results = group.terms(constants, fields, group.space.points.T, t)
+            for load, values in zip(group.loads, results, strict=True):
+                # The rest of a term with a jump may have no value on the far side of the jump.
+                yield load, finite(values) if load.is_correction else values
 
-    def driven_down(self, y: Array, t: float, suspects: Array) -> Array:
-        """Which suspects have, at a node where they are negative, terms that would be so even at zero."""
-        negative = {
-            (site.space, i): values < 0
-            for site, arguments in self._arguments(y, t)
-            for i, values in zip(site.species, arguments[1], strict=False)
+    def partial_derivatives(
+        self, y: Array, t: float, p: Parameters, symbol: sympy.Symbol
+    ) -> Iterator[tuple[Load, Any]]:
+        """Yield each load with its derivative by the time or by a parameter."""
+        constants = [*p.inputs, *self._no_levels]
+        for group, fields in self._fields(y):
+            results = group.terms.partial_derivatives(symbol, constants, fields, group.space.points.T, t)
+            yield from zip(group.loads, map(finite, results), strict=True)
+
+    def jacobian(self, y: Array, t: float, p: Parameters) -> list[JacobianEntry]:
+        """Return the entries that do not vanish identically, always in the same order."""
+        constants = [*p.inputs, *self._no_levels]
+        entries = []
+        for group, fields in self._fields(y):
+            columns = group.species + group.means
+            results = group.terms(constants, fields, group.space.points.T, t, order=1)
+            for (k, j), values in zip(group.terms.derivatives(1), results, strict=True):
+                of_mean = j >= len(group.species)
+                entries.append(JacobianEntry(group.loads[k], columns[j], of_mean, finite(values)))
+        return entries
+
+    def jacobian_product(self, entries: Sequence[JacobianEntry], z: Array) -> Iterator[tuple[Load, Any]]:
+        """Yield the change that each entry makes to its load, for a change z of the state."""
+        changes = {}
+        for group, fields in self._fields(z):
+            keys = [(i, False) for i in group.species] + [(i, True) for i in group.means]
+            changes[group.space] = dict(zip(keys, fields, strict=True))
+        for entry in entries:
+            yield entry.load, entry.values * changes[entry.load.space][entry.species, entry.of_mean]
+
+    def driven_down(self, y: Array, t: float, p: Parameters, suspects: Array) -> Array:
+        """Tell which suspects have, at a node where they are negative, terms that would be so even at 0."""
+        is_negative = {
+            (group.space, i): values < 0
+            for group, fields in self._fields(y)
+            for i, values in zip(group.species, fields, strict=False)
             if suspects[i]
         }
-        sums: dict[tuple[Space, int], Any] = {}
-        for load, values in self.values(np.maximum(y, self.unknowns.uniform(self.leasts)), t):
-            if suspects[load.species] and load.kind in ("reaction", "flux", "fixed"):
+        sums: dict[tuple[LagrangeSpace, int], Any] = {}
+        for load, values in self.values(np.maximum(y, self.space.uniform(p.lower_bounds)), t, p):
+            if suspects[load.species] and load.is_of(Reaction, Flux, Dirichlet):
                 sums[load.space, load.species] = sums.get((load.space, load.species), 0.0) + values
-        flags = np.zeros(len(self.leasts))
+        counts = np.zeros(len(suspects))
         for key, values in sums.items():
-            flags[key[1]] += np.sum((values < 0) & negative[key])
-        return self.unknowns.total(flags) > 0
+            counts[key[1]] += np.sum((values < 0) & is_negative[key])
+        return self.space.global_sum(counts) > 0
 
-    def culprit(self, y: Array, t: float, species: int | None = None) -> str | None:
-        """The first term with no finite value, or else a given species' largest; with its arguments."""
+    def describe_fault(self, y: Array, t: float, p: Parameters, species: int | None = None) -> str | None:
+        """Name the first term with no finite value, or else a given species' largest; with its arguments."""
         found = (0.0, "")
-        for site, arguments in self._arguments(y, t):
-            for load, values in zip(site.loads, site.terms(*arguments), strict=True):
-                sizes = np.broadcast_to(
-                    np.nan_to_num(np.abs(values), nan=np.inf, posinf=np.inf), site.space.size
-                )
-                size = sizes.max(initial=0) if load.kind != "data" else 0
+        for group, fields in self._fields(y):
+            results = group.terms([*p.inputs, *self._no_levels], fields, group.space.points.T, t)
+            for load, values in zip(group.loads, results, strict=True):
+                if load.is_correction or load.is_of(Diffusion):
+                    continue
+                sizes = np.nan_to_num(np.abs(values), nan=np.inf, posinf=np.inf)
+                sizes = np.broadcast_to(sizes, group.space.size)
+                size = sizes.max(initial=0)
                 if size > found[0] and (size == np.inf or load.species == species):
-                    found = size, self._described(site, load, arguments[1], int(sizes.argmax()), size)
-        return max(self.unknowns.comm.allgather(found))[1] or None
+                    found = size, self._described(group, load, fields, int(sizes.argmax()), size)
+        return max(self.space.comm.allgather(found))[1] or None
 
-    def _described(self, site: _Site, load: Load, arguments: list[Any], node: int, size: float) -> str:
-        model = self.unknowns.model
-        pairs = zip(site.species, arguments, strict=False)
+    def _described(self, group: _Group, load: Load, fields: list[Any], node: int, size: float) -> str:
+        species = self.space.species
         used = [
-            f"{model.names[i]} = {v[node]:.3g}"
-            for i, v in pairs
-            if load.expression.has(model.species[i].symbol)
+            f"{species[i].name} = {values[node]:.3g}"
+            for i, values in zip(group.species, fields, strict=False)
+            if load.expression.has(species[i].symbol)
         ]
         value = "has no finite value" if size == np.inf else f"reaches {size:.3g}"
-        return f"{load.key} {value} at {place(site.space.points[node])}" + (
-            f", where {', '.join(used)}" if used else ""
-        )
+        where = f", where {', '.join(used)}" if used else ""
+        return f"{load.term.key} {value} at {format_point(group.space.points[node])}{where}"
 
-    def time_derivatives(self, y: Array, t: float) -> Iterator[tuple[Load, Any]]:
-        for site, arguments in self._arguments(y, t):
-            yield from zip(site.loads, map(finite, site.terms.time_derivative(*arguments)), strict=True)
-
-    def slopes(self, y: Array, t: float) -> list[Slope]:
-        """Those that do not vanish everywhere, always in the same order."""
-        return [
-            Slope(site.loads[k], (site.species + site.means)[j], j >= len(site.species), finite(values))
-            for site, arguments in self._arguments(y, t)
-            for (k, j), values in zip(site.terms.derivatives(1), site.terms(*arguments, order=1), strict=True)
-        ]
-
-    def _arguments(self, y: Array, t: float) -> Iterator[tuple[_Site, tuple[Any, ...]]]:
-        unknowns = self.unknowns
-        traces = self._traces(y) if self._foreign else y
-        means = unknowns.integrals(y) / unknowns.measures if self.means else y
-        for site in self._sites:
-            values = [
-                traces[self._foreign[site.space, i]]
-                if (site.space, i) in self._foreign
-                else y[unknowns.parts[i]]
-                for i in site.species
+    def _fields(self, y: Array) -> Iterator[tuple[_Group, list[Any]]]:
+        """Each group with its species at its nodes, and then the means that it uses."""
+        traces = self._traces(y) if self._traced else y
+        means = self.space.means(y) if self.means else y
+        for group in self._groups:
+            fields = [
+                traces[self._traced[group.space, i]]
+                if (group.space, i) in self._traced
+                else y[self.space.parts[i]]
+                for i in group.species
             ]
-            yield (
-                site,
-                (
-                    [*self.parameters, *self.leasts],
-                    values + [means[i] for i in site.means],
-                    site.space.points.T,
-                    t,
-                ),
-            )
+            yield group, fields + [means[i] for i in group.means]

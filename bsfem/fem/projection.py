@@ -4,11 +4,12 @@ import basix
 import numpy as np
 from dolfinx import la
 
-from bsfem.analysis.sphere.harmonics import TOP_DEGREE, possible, real_harmonics, rms_by_degree
 from bsfem.arrays import Array
 from bsfem.fem.matrices import Product, selection
-from bsfem.fem.system import System
+from bsfem.fem.product_space import ProductSpace
+from bsfem.model.model import Model
 from bsfem.model.species import SURFACE
+from bsfem.sphere.harmonics import TOP_DEGREE, possible, real_harmonics, rms_by_degree
 
 
 class HarmonicProjection:
@@ -17,50 +18,55 @@ class HarmonicProjection:
     The quadrature is done once for each basis function, so a projection is one small product. Collective.
     """
 
-    def __init__(self, system: System) -> None:
-        self.system, space, layout = system, system.domain.region(SURFACE), system.domain.layout
-        beside = [species for species in system.model.species if layout.of(SURFACE) <= layout.reach(species)]
-        self.names = [species.name for species in layout.residents(system.model, SURFACE) or beside]
-        wanted = [system.indices(system.names.index(name), space) for name in self.names]
-        self._traces = Product(selection(system.comm, system.size, np.array(wanted).ravel()))
+    def __init__(self, model: Model, space: ProductSpace) -> None:
+        self.space = space
+        surface = space.domain.region(SURFACE)
+        layout = space.domain.layout
+        beside = [species for species in model.species if layout.of(SURFACE) <= layout.reach(species)]
+        self.names = [species.name for species in layout.residents(model, SURFACE) or beside]
+        wanted = [space.indices_on(space.names.index(name), surface) for name in self.names]
+        self._traces = Product(selection(space.comm, space.size, np.array(wanted).ravel()))
         # Enough points for the highest harmonic across one cell.
         across = (
             TOP_DEGREE
-            * space.degree
-            * (np.pi / space.count if space.revolved else np.sqrt(4 * np.pi / space.count))
+            * surface.degree
+            * (np.pi / surface.count if surface.revolved else np.sqrt(4 * np.pi / surface.count))
         )
         points, weights = basix.make_quadrature(
-            space.mesh.basix_cell(), min(2 * space.degree + 2 + int(1.5 * across), 20)
+            surface.mesh.basix_cell(), min(2 * surface.degree + 2 + int(1.5 * across), 20)
         )
-        values, *slopes = space.functions.element.basix_element.tabulate(1, points)[..., 0]
-        cells = space.functions.dofmap.list[: space.mesh.topology.index_map(space.dimension).size_local]
-        rows = la.vector(space.index_map, (TOP_DEGREE + 1) ** 2)
+        values, *slopes = surface.functions.element.basix_element.tabulate(1, points)[..., 0]
+        cells = surface.functions.dofmap.list[: surface.mesh.topology.index_map(surface.dimension).size_local]
+        rows = la.vector(surface.index_map, (TOP_DEGREE + 1) ** 2)
         table = rows.array.reshape(-1, (TOP_DEGREE + 1) ** 2)
         for start in range(0, len(cells), 200):
-            nodes = space.local_points[chunk := cells[start : start + 200]]
+            nodes = surface.local_points[chunk := cells[start : start + 200]]
             x = values @ nodes
             # Solid angle rather than area, so that a constant has no part of higher degree.
-            second = np.cross([0, 0, 2 * np.pi], x) if space.revolved else slopes[1] @ nodes
+            second = np.cross([0, 0, 2 * np.pi], x) if surface.revolved else slopes[1] @ nodes
             angles = (
                 np.abs(np.vecdot(x, np.cross(slopes[0] @ nodes, second))) / np.linalg.norm(x, axis=2) ** 3
             )
             harmonics = real_harmonics(TOP_DEGREE, x.reshape(-1, 3)).T.reshape(*angles.shape, -1)
             np.add.at(table, chunk, (values.T * (angles * weights / (4 * np.pi))[:, None]) @ harmonics)
         rows.scatter_reverse(la.InsertMode.add)
-        self._table = table[: space.size] * np.concatenate(
-            [possible(l, space.revolved) for l in range(TOP_DEGREE + 1)]
+        self._table = table[: surface.size] * np.concatenate(
+            [possible(l, surface.revolved) for l in range(TOP_DEGREE + 1)]
         )
 
     def __call__(self, y: Array) -> dict[str, Array]:
         values = self._traces(y).reshape(len(self.names), len(self._table))
-        return dict(zip(self.names, self.system.total(values @ self._table), strict=True))
+        return dict(zip(self.names, self.space.global_sum(values @ self._table), strict=True))
 
     def spectra(self, y: Array) -> dict[str, Array]:
-        """The rms by degree, and last that of all higher degrees together."""
-        space, table = self.system.domain.region(SURFACE), {}
+        """Return the rms by degree, and last that of all higher degrees together."""
+        surface = self.space.domain.region(SURFACE)
+        table = {}
         for (name, x), values in zip(
-            self(y).items(), self._traces(y).reshape(len(self.names), space.size), strict=True
+            self(y).items(), self._traces(y).reshape(len(self.names), surface.size), strict=True
         ):
-            variance = self.system.total((values - x[0]) @ space.times_mass(values - x[0])) / space.measure
+            variance = (
+                self.space.global_sum((values - x[0]) @ surface.times_mass(values - x[0])) / surface.measure
+            )
             table[name] = np.append(rms_by_degree(x), np.sqrt(max(variance - x[1:] @ x[1:], 0)))
         return table

@@ -1,4 +1,4 @@
-"""Estimates of how fast the terms act, from their slopes at the nodes. None is collective but `peclet`."""
+"""Estimates of how fast the terms act, from their derivatives at this rank's nodes."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,77 +6,83 @@ from typing import Any
 import numpy as np
 
 from bsfem.arrays import Array
-from bsfem.fem.pointwise import Slope
-from bsfem.fem.unknowns import Unknowns
+from bsfem.fem.loads import Load
+from bsfem.fem.matrices import row_norms
+from bsfem.fem.pointwise import JacobianEntry
+from bsfem.fem.product_space import ProductSpace
+from bsfem.model.terms import Advection, Flux, Reaction
 
 
-def loop_rate(slopes: Sequence[Slope]) -> float:
-    """The fastest of the reactions' loops of one or two species, in which their units cancel."""
+def loop_rate(entries: Sequence[JacobianEntry]) -> float:
+    """Return the fastest of the reactions' loops of one or two species, in which their units cancel."""
     links: dict[tuple[Any, int, int], Any] = {}
-    for slope in (slope for slope in slopes if slope.load.kind == "reaction"):
-        key = slope.load.space, slope.load.species, slope.species
-        links[key] = links[key] + slope.values if key in links else slope.values
+    for entry in entries:
+        if entry.load.is_of(Reaction):
+            key = entry.load.space, entry.load.species, entry.species
+            links[key] = links[key] + entry.values if key in links else entry.values
     loops = (
         links[space, i, j] * links[space, j, i] for space, i, j in links if i <= j and (space, j, i) in links
     )
     return _most([np.abs(loop) for loop in loops]) ** 0.5
 
 
-def transport_rate(unknowns: Unknowns, slopes: Sequence[Slope], diffusivities: Array) -> float:
-    """The fastest at which a flux or a flow carries a species off. The slope of either is a speed."""
+def transport_rate(space: ProductSpace, entries: Sequence[JacobianEntry], diffusivities: Array) -> float:
+    """Return the fastest rate at which a flux or a flow carries a species off."""
     rates = []
-    for slope in _own(slopes):
-        load, speed = slope.load, np.abs(slope.values)
-        if (
-            load.kind == "flux"
-        ):  # It drains the whole compartment, or a layer as thin as diffusion lets it be.
-            rates.append(speed * (_per_length(unknowns, slope) + speed / diffusivities[load.species]))
-        elif load.kind == "flow":
-            rates.append(speed / load.space.spacing)
+    for entry in _diagonal(entries):
+        speed = np.abs(entry.values)
+        if entry.load.is_of(Flux):
+            # It drains the whole compartment, or a layer as thin as diffusion lets it be.
+            rates.append(speed * (_per_length(space, entry) + speed / diffusivities[entry.species]))
+        elif entry.load.is_of(Advection):
+            rates.append(speed / entry.load.space.spacing)
     return _most(rates)
 
 
-def growth_rate(unknowns: Unknowns, slopes: Sequence[Slope]) -> float:
-    """The fastest at which a species promotes itself, by a reaction or by a flux."""
-    own = _own(slopes)
-    reactions = [slope.values for slope in own if slope.load.kind == "reaction"]
-    return _most(reactions + [s.values * _per_length(unknowns, s) for s in own if s.load.kind == "flux"])
+def activation_rate(space: ProductSpace, entries: Sequence[JacobianEntry]) -> float:
+    """Return the fastest rate at which a species promotes itself, by a reaction or by a flux."""
+    own = _diagonal(entries)
+    reactions = [entry.values for entry in own if entry.load.is_of(Reaction)]
+    fluxes = [entry.values * _per_length(space, entry) for entry in own if entry.load.is_of(Flux)]
+    return _most(reactions + fluxes)
 
 
-def peclet(
-    unknowns: Unknowns, slopes: Sequence[Slope], diffusion: Mapping[int, tuple[float, Any]], free: Array
+def peclet_numbers(
+    space: ProductSpace, entries: Sequence[JacobianEntry], matrices: Mapping[Load, Any], is_free: Array
 ) -> Array:
-    """For each species, the greatest speed × node spacing / (2 diffusion). Above 1, the solution may wiggle.
+    """Return each species' greatest Péclet number between nodes. Collective.
 
-    It compares the rows of the two matrices, which takes the tangential part of a flow on a membrane.
+    It compares the rows of the advection and diffusion `matrices`, which takes the tangential part of a flow
+    on a membrane.
     """
     flows: dict[int, Any] = {}
-    for slope in (slope for slope in _own(slopes) if slope.load.kind == "flow" and not slope.of_mean):
-        matrix, speeds = slope.load.matrix.copy(), slope.load.matrix.createVecRight()
-        speeds.array[:] = slope.values
-        matrix.diagonalScale(None, speeds)
-        flows[slope.species] = flows[slope.species] + matrix if slope.species in flows else matrix
-    numbers = np.zeros(len(unknowns.names))
+    diffusion: dict[int, Any] = {}
+    for entry in _diagonal(entries):
+        if entry.load not in matrices or entry.of_mean:
+            continue
+        matrix = matrices[entry.load].copy()
+        factors = matrix.createVecRight()
+        factors.array[:] = entry.values
+        matrix.diagonalScale(None, factors)
+        i = entry.species
+        if entry.load.is_of(Advection):
+            flows[i] = flows[i] + matrix if i in flows else matrix
+        else:
+            diffusion[i] = diffusion.get(i, 0.0) + row_norms(matrix)
+    numbers = np.zeros(len(space.names))
     for i, matrix in flows.items():
         with np.errstate(all="ignore"):
-            ratios = 2 * _row_sizes(matrix) / (diffusion[i][0] * _row_sizes(diffusion[i][1]))
-        numbers[i] = np.nanmax(ratios[free[unknowns.parts[i]]], initial=0)
-    return unknowns.largest(numbers)
+            ratios = 2 * row_norms(matrix) / diffusion.get(i, 0.0)
+        numbers[i] = np.nanmax(ratios[is_free[space.parts[i]]], initial=0)
+    return space.global_max(numbers)
 
 
-def _row_sizes(matrix: Any) -> Array:
-    starts, _, values = matrix.getValuesCSR()
-    return np.bincount(
-        np.repeat(np.arange(len(starts) - 1), np.diff(starts)), np.abs(values), len(starts) - 1
-    )
+def _diagonal(entries: Sequence[JacobianEntry]) -> list[JacobianEntry]:
+    return [entry for entry in entries if entry.species == entry.load.species]
 
 
-def _own(slopes: Sequence[Slope]) -> list[Slope]:
-    return [slope for slope in slopes if slope.species == slope.load.species]
-
-
-def _per_length(unknowns: Unknowns, slope: Slope) -> float:
-    return slope.load.space.measure / unknowns.measures[slope.species]
+def _per_length(space: ProductSpace, entry: JacobianEntry) -> float:
+    return float(entry.load.space.measure / space.measures[entry.species])
 
 
 def _most(rates: Sequence[Array]) -> float:

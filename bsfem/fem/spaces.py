@@ -14,54 +14,56 @@ from petsc4py import PETSc
 
 from bsfem.arrays import Array
 from bsfem.fem.compiling import compiled
-from bsfem.fem.exchange import gather_array, scatter_array, share_array
+from bsfem.fem.exchange import SerialOrder, look_up
 from bsfem.fem.matrices import Product, adopted, from_rows, selection
 from bsfem.parallel import Comm
 
 
 def element(cell: str, degree: int, **options: Any) -> Any:
+    """Return the Lagrange element of a degree."""
     # Equispaced, so that the degrees of freedom are the nodes of the mesh.
     return basix.ufl.element("Lagrange", cell, degree, basix.LagrangeVariant.equispaced, **options)
 
 
-class Nodes:
+class NodalSpace:
     """Values that are spread over the ranks. All calls are collective.
 
     Arrays hold the nodes that this rank owns; `nodes` gives their index in the serial mesh.
     """
 
     def __init__(self, comm: Comm, nodes: Array, points: Array, mass: Any) -> None:
-        self.comm, self.nodes, self.points, self.mass = comm, nodes, points, mass
+        self.comm = comm
+        self.nodes = nodes
+        self.points = points
+        self.mass = mass
         self.ranges = mass.getOwnershipRanges()
-        self.size, self.count = len(nodes), int(self.ranges[-1])
+        self.size = len(nodes)
+        self.count = int(self.ranges[-1])
         self.times_mass = Product(mass)
         self.weights = np.array(self.times_mass(1.0))  # ∫ of each basis function
         self.measure: float = comm.allreduce(self.weights.sum())
 
-    def rows(self, other: "Nodes") -> Array:
-        """The global row here of each of this rank's nodes of another space. The owners may differ."""
-        if other is self:
-            return self.ranges[self.comm.rank] + np.arange(self.size)
-        everyone = share_array(self.comm, self.nodes)
-        order = np.argsort(everyone)
-        return order[np.searchsorted(everyone, other.nodes, sorter=order)]
+    def rows(self, nodes: Array) -> Array:
+        """Return the global row of each of some nodes of the whole mesh, or -1 if this space lacks it."""
+        return look_up(self.comm, self.nodes, self._own_rows(), nodes)
 
-    def trace(self, other: "Nodes") -> Any:
-        """The matrix that takes values here to the nodes of a space that lies within or beside this."""
-        return selection(self.comm, self.size, self.rows(other))
+    def trace(self, other: "NodalSpace") -> Any:
+        """Return the matrix that takes values here to the nodes of a space within or beside this one."""
+        return selection(self.comm, self.size, self._own_rows() if other is self else self.rows(other.nodes))
 
-    def gather(self, values: Array) -> Array:
-        """Owned values as one array in the order of the serial mesh, on rank 0; empty elsewhere."""
-        return gather_array(self.comm, values)[self._serial_order]
+    def mean(self, values: Array) -> float:
+        """Return a function's mean. It is taken from the greatest value, so that a constant stays exact."""
+        level = max(self.comm.allgather(values.max(initial=-np.inf)))
+        return float(level + self.comm.allreduce(self.weights @ (values - level)) / self.measure)
 
-    def scatter(self, values: Array | None) -> Array:
-        """The inverse of `gather`: rank 0 passes the values."""
-        order = np.argsort(self._serial_order)
-        return scatter_array(self.comm, None if values is None else values[order], self.size)
+    @cached_property
+    def order(self) -> SerialOrder:
+        """The order of the nodes in the whole mesh."""
+        return SerialOrder(self.comm, self.nodes)
 
     def from_blocks(self, cells: Array, blocks: Array) -> Any:
-        """The sum of square blocks that rank 0 passes, each on some nodes in the order of `gather`."""
-        rows = self._serial_order[cells].astype(PETSc.IntType)
+        """Assemble square blocks that rank 0 passes, each on some nodes by their positions in `order`."""
+        rows = self.order.gather(self._own_rows())[cells].astype(PETSc.IntType)
         matrix = PETSc.Mat().create(self.comm)
         matrix.setSizes(((self.size, None),) * 2)
         matrix.setType("aij")
@@ -69,42 +71,47 @@ class Nodes:
         matrix.setValuesCOO(blocks.ravel())
         return adopted(self.comm, matrix)
 
-    @cached_property
-    def _serial_order(self) -> Array:
-        return np.argsort(gather_array(self.comm, self.nodes))
+    def _own_rows(self) -> Array:
+        return self.ranges[self.comm.rank] + np.arange(self.size)
 
 
-class Lump(Nodes):
+class RealSpace(NodalSpace):
     """The constant functions on a space: one value, which rank 0 holds."""
 
-    def __init__(self, space: "Space") -> None:
+    def __init__(self, space: "LagrangeSpace") -> None:
         size = int(space.comm.rank == 0)
         mass = from_rows(space.comm, size, np.arange(size + 1), np.zeros(size), np.full(size, space.measure))
         super().__init__(space.comm, np.zeros(size, np.int64), np.zeros((size, 3)), mass)
 
-    def rows(self, other: Nodes) -> Array:
-        return np.zeros(other.size, np.int64)
+    def rows(self, nodes: Array) -> Array:
+        return np.zeros(len(nodes), np.int64)
 
 
-class Space(Nodes):
+class LagrangeSpace(NodalSpace):
     """Continuous Lagrange functions on one DOLFINx mesh or submesh."""
 
     def __init__(self, comm: Comm, mesh: Any, degree: int, revolved: bool, points: Array) -> None:
         """On a `revolved` mesh, integrals are those over the body of revolution.
 
-        The nodes are at the serial mesh's `points`: spaces with other points may share the DOLFINx mesh.
+        `points` are those of the mesh's geometry nodes. Spaces with other points may share the DOLFINx mesh.
         """
         self._girth = 2 * np.pi * ufl.SpatialCoordinate(mesh)[0] if revolved else 1
-        self.revolved, self._order = revolved, (3 if revolved else 2) * degree
-        self.comm, self.mesh, self.degree, self.dimension = comm, mesh, degree, mesh.topology.dim
+        self.revolved = revolved
+        self._order = (3 if revolved else 2) * degree
+        self.comm = comm
+        self.mesh = mesh
+        self.degree = degree
+        self.dimension = mesh.topology.dim
         self._stiffness: Callable[[], Any] = lambda: None
         self.functions = fem.functionspace(mesh, element(mesh.basix_cell().name, degree))
-        dofmap, geometry = self.functions.dofmap, mesh.geometry
-        self.index_map, size = dofmap.index_map, dofmap.index_map.size_local
+        dofmap = self.functions.dofmap
+        geometry = mesh.geometry
+        self.index_map = dofmap.index_map
+        size = dofmap.index_map.size_local
         # Cell by cell, the two maps list the same nodes in the same order.
         node_of_dof = np.empty(size + self.index_map.num_ghosts, dtype=np.int64)
         node_of_dof[dofmap.list] = geometry.dofmaps[0]
-        self._coordinates = points[geometry.input_global_indices]
+        self._coordinates = points
         self.local_points = self._coordinates[node_of_dof]  # with the ghosts
         nodes = np.asarray(geometry.input_global_indices)[node_of_dof[:size]]
         super().__init__(comm, nodes, self.local_points[:size], self._assemble(lambda u, v: u * v))
@@ -128,7 +135,7 @@ class Space(Nodes):
         return matrices
 
     def divergence(self, field: Array) -> Array:
-        """∫ (∇·field) φ for each basis function φ, from a field's values by axis and node."""
+        """Return ∫ (∇·field) φ for each basis function φ, from a field's values by axis and node."""
         values, result = self.mass.createVecs()
         result.zeroEntries()
         for matrix, component in zip(self.gradients, field, strict=False):
@@ -143,20 +150,28 @@ class Space(Nodes):
         return (2 * mass.getDiagonal().array_r) ** (1 / self.dimension)
 
     def quadrature_points(self) -> Array:
-        """By cell, where `weighted_stiffness` wants its coefficient."""
+        """Return by cell the points at which `weighted_stiffness` wants its coefficient."""
         reference = basix.make_quadrature(self.mesh.basix_cell(), self._order)[0]
         values = self.functions.element.basix_element.tabulate(0, reference)[0, ..., 0]
         return values @ self.local_points[self.functions.dofmap.list]
 
     def weighted_stiffness(self, values: Array) -> Any:
-        """∫ D ∇u·∇v. D is not interpolated, which would make it negative beside a step."""
+        """Assemble ∫ D ∇u·∇v. D is not interpolated, which would make it negative beside a step."""
         points = basix.ufl.quadrature_element(self.mesh.basix_cell().name, degree=self._order)
         coefficient = fem.Function(fem.functionspace(self.mesh, points))
         coefficient.x.array[coefficient.function_space.dofmap.list] = values
         return self._assemble(lambda u, v: coefficient * ufl.dot(ufl.grad(u), ufl.grad(v)))
 
+    def function(self, values: Array | float, name: str) -> Any:
+        """Return the function of DOLFINx's that has some values at this rank's nodes."""
+        self.mesh.geometry.x[:] = self._coordinates
+        function = fem.Function(self.functions, name=name)
+        function.x.array[: self.size] = values
+        function.x.scatter_forward()
+        return function
+
     def from_linear(self) -> Any:
-        """The matrix that takes piecewise linear functions into this space."""
+        """Return the matrix that interpolates piecewise linear functions in this space."""
         linear = fem.functionspace(self.mesh, element(self.mesh.basix_cell().name, 1))
         return adopted(self.comm, interpolation_matrix(linear, self.functions), 1e-12)
 

@@ -13,10 +13,20 @@ from enum import IntEnum
 import sympy
 
 from bsfem.errors import AmbiguousUnit, InputError, excerpt, located
-from bsfem.model import symbols
-from bsfem.model.formulas import formula
-from bsfem.model.functions import FUNCTIONS, at_most, both, choice, denial, either, less, power, sqrt
-from bsfem.model.program import Program
+from bsfem.model.expressions import symbols
+from bsfem.model.expressions.formulas import formula
+from bsfem.model.expressions.functions import (
+    FUNCTIONS,
+    at_most,
+    both,
+    choice,
+    denial,
+    either,
+    less,
+    power,
+    sqrt,
+)
+from bsfem.model.expressions.program import Program
 from bsfem.model.species import BULK, SURFACE
 from bsfem.model.tables import Table, table
 from bsfem.model.units import AMOUNT, LENGTH, TIME, Unit, read_unit
@@ -29,7 +39,7 @@ _COMPARING = [less, at_most, *(FUNCTIONS[name] for name in ("heaviside", "sign",
 
 
 class Slack(IntEnum):
-    """What in a term could take a dimension that is missing."""
+    """The kind of bare constant in a term, which could absorb a missing dimension."""
 
     NONE = 0
     NUMBER = 1  # other than ±1; it is a pure one beside a parameter that has a unit
@@ -38,6 +48,8 @@ class Slack(IntEnum):
 
 @dataclass(frozen=True)
 class Quantity:
+    """An expression with its unit, and what is known about where that unit comes from."""
+
     value: sympy.Expr
     unit: Unit
     slack: Slack = Slack.NONE
@@ -52,12 +64,13 @@ class Units:
     def __init__(self, tables: Table, values: Mapping[str, float]) -> None:
         given = table(tables.get("units"), "units", ("length", "time", GUESSING))
         entries = {
-            name: (f"{place}.{name}.unit", entry["unit"])
-            for place in ("parameters", BULK, SURFACE)
-            for name, entry in tables[place].items()
+            name: (f"{key_path}.{name}.unit", entry["unit"])
+            for key_path in ("parameters", BULK, SURFACE)
+            for name, entry in tables[key_path].items()
             if isinstance(entry, Mapping) and "unit" in entry
         }
-        self.in_use, self._values = bool(given or entries), values
+        self.in_use = bool(given or entries)
+        self._values = values
         self.may_guess = given.get(GUESSING) is True
         self.length, self.time = (
             _base(given, key, root) if self.in_use else Unit()
@@ -69,26 +82,29 @@ class Units:
             with located(key):
                 self._of[sympy.Symbol(name)] = read_unit(text)
         self._parameters = set(self._of) & set(map(sympy.Symbol, values))
-        self._homes = {name: place for place in (BULK, SURFACE) for name in tables[place] if name in entries}
+        self._homes = {
+            name: key_path for key_path in (BULK, SURFACE) for name in tables[key_path] if name in entries
+        }
         self._species: str | None = None  # whose term is being converted
         self._add_built_ins()
 
     def of(self, species: str) -> Unit | None:
+        """Return the unit of a species, or None if it has none."""
         return self._of.get(sympy.Symbol(species))
 
     def amount(self, species: str) -> Unit | None:
-        """The unit of a species' integral."""
+        """Return the unit of a species' integral."""
         return self._of.get(symbols.integral_of(species))
 
     def wanted(self, kind: str, species: str) -> Unit | None:
-        """The unit of one of a species' keys, or None if the species has none."""
+        """Return the unit of one of a species' keys, or None if the species has none."""
         if kind in ("diffusion", "velocity"):
             return self.length ** (2 if kind == "diffusion" else 1) / self.time
         per = {"reaction": self.time, "flux": self.time / self.length}.get(kind, Unit())
         return own / per if (own := self.of(species)) else None
 
     def converted(self, term: sympy.Expr, unit: Unit | None, species: str | None = None) -> sympy.Expr:
-        """A term in a unit; or with None, in the case's length and time. The term is of `species`."""
+        """Convert a term of `species` to `unit`, or, if that is None, to the case's length and time."""
         if not self.in_use:
             return term
         self._species = species
@@ -99,8 +115,9 @@ class Units:
         return self._in(term, unit).replace(lambda node: node.is_Mul, _with_scales_combined)
 
     def ratio(self, kind: str, species: str, other_kind: str, other: str) -> sympy.Expr:
-        """The factor that turns one species' rate of a reaction into another's."""
-        given, wanted = self.wanted(kind, species), self.wanted(other_kind, other)
+        """Return the factor that turns one species' rate of a reaction into another's."""
+        given = self.wanted(kind, species)
+        wanted = self.wanted(other_kind, other)
         if not (given and wanted):
             return sympy.S.One
         if self._has_dimension(given / wanted):
@@ -125,6 +142,7 @@ class Units:
             self._of[symbols.integral_of(name)] = unit * sizes[home]
 
     def _in(self, node: sympy.Expr, unit: Unit | None) -> sympy.Expr:
+        """Convert an expression to `unit`, and check its dimension."""
         if not node.has(*self._parameters, *self._carriers()):
             return node  # Position and time alone, as in 1 + z, are numbers in the case's units.
         if node.is_Add or node.func in _KEEPING:
@@ -150,6 +168,7 @@ class Units:
         return found.value * self._natural(missing, node, unit).scale / missing.scale
 
     def _measured(self, node: sympy.Expr) -> Quantity:
+        """Infer the unit of an expression from those of its parts."""
         if not node.has(*self._of):
             is_one = node in (1, -1)
             return Quantity(node, Unit(), Slack.NAME if node.free_symbols else Slack(not is_one))
@@ -188,13 +207,13 @@ class Units:
         )
 
     def _alike(self, parts: Sequence[sympy.Expr]) -> tuple[Quantity, list[sympy.Expr]]:
-        """The one among some terms whose unit is surest, and all of them in that unit."""
+        """Return the term whose unit is most certain, and the values of all terms converted to that unit."""
         found = [self._measured(part) for part in parts if part.has(*self._of)] or [self._measured(parts[0])]
-        common = min(found, key=_doubt)
+        common = min(found, key=_uncertainty)
         stated = len(found) == len(parts) and all(part.stated for part in found)
         together = sympy.Tuple(*parts)
         has_bare = any(part != 0 and not part.has(*self._of) for part in parts)
-        rivals = [part for part in found if _doubt(part) == _doubt(common)]
+        rivals = [part for part in found if _uncertainty(part) == _uncertainty(common)]
         scales = [self._scale_beside(part, together, has_bare) for part in rivals]
         mixed = len(set(scales)) > 1 or any(part.mixed for part in rivals)
         if mixed and has_bare and self._has_dimension(common.unit) and not self.may_guess:
@@ -205,7 +224,7 @@ class Units:
         ]
 
     def _scale_beside(self, part: Quantity, node: sympy.Basic, is_needed: bool) -> sympy.Expr:
-        """The scale of a bare number beside one term of a sum. If none `is_needed`, any reading will do."""
+        """Return the scale of a bare number added to `part`. Ambiguity is an error only if `is_needed`."""
         if not self._has_dimension(part.unit):
             return sympy.S.One
         rest = part.unit / part.carried
@@ -213,7 +232,7 @@ class Units:
         return part.carried.scale * natural.scale
 
     def _natural(self, missing: Unit, node: sympy.Basic, wanted: Unit | None) -> Unit:
-        """The unit of a bare factor that has the `missing` dimension, in a term that must be in `wanted`."""
+        """Return the unit of a bare factor of the `missing` dimension, in a term that must be in `wanted`."""
         readings = self._readings(missing, node)
         if self.may_guess:
             return readings[0]
@@ -227,7 +246,7 @@ class Units:
         return readings[0]
 
     def _readings(self, missing: Unit, node: sympy.Basic) -> list[Unit]:
-        """The units that the species in a term could lend to a bare factor with the `missing` dimension."""
+        """Return the candidate units of a bare factor of the `missing` dimension, from the term's species."""
         units = [self.of(name) or Unit() for name in self._species_in(node) or [self._species or ""]]
         if not self.may_guess:
             units = [unit for unit in units if self._exponent(unit, missing) != 0] or units
@@ -242,14 +261,14 @@ class Units:
         return [self._reading(unit, missing) for unit in units]
 
     def _reading(self, lender: Unit, missing: Unit) -> Unit:
-        """The `missing` dimension in the case's length and time, and in the amount of `lender`."""
+        """Express the `missing` dimension in the case's length and time, and in the amount of `lender`."""
         amount = lender / self.length ** lender.power(LENGTH) / self.time ** lender.power(TIME)
         space_and_time = self.length ** missing.power(LENGTH) * self.time ** missing.power(TIME)
         return space_and_time * amount ** self._exponent(lender, missing)
 
     @staticmethod
     def _exponent(lender: Unit, missing: Unit) -> sympy.Expr:
-        """The power of `lender` that gives the amount in the `missing` dimension."""
+        """Return the power of `lender` that gives the amount in the `missing` dimension."""
         shared = sorted((lender.powers.keys() & missing.powers.keys()) - {LENGTH, TIME})
         return missing.power(shared[0]) / lender.power(shared[0]) if shared else sympy.S.Zero
 
@@ -270,7 +289,7 @@ class Units:
         return any(abs(value) > 1e-9 for value in self._evaluated(powers))
 
     def _text(self, unit: Unit) -> str:
-        """A dimension, with the case's units of it."""
+        """Format a dimension, and the case's unit of it."""
         powers = sorted(unit.powers.items(), key=lambda pair: pair[0] != AMOUNT)
         kinds = {LENGTH: "length", TIME: "time", AMOUNT: "amount"}
         both_ways = (
@@ -281,7 +300,7 @@ class Units:
 
 
 def ambiguous(where: str, species: Sequence[str]) -> AmbiguousUnit:
-    """The error for a bare constant that could be read in two ways."""
+    """Return the error for a bare constant that could be read in two ways."""
     lenders = f" ({', '.join(species)})" if len(species) > 1 else ""
     return AmbiguousUnit(
         f"the constant without a unit {where} is ambiguous, because the quantities that it stands "
@@ -313,8 +332,8 @@ def _with_scales_combined(product: sympy.Expr) -> sympy.Expr:
     return sympy.Mul(*others, *powers) if bases else product
 
 
-def _doubt(part: Quantity) -> tuple[Slack, bool, bool]:
-    """Orders the terms of a sum by how little their units can be relied on."""
+def _uncertainty(part: Quantity) -> tuple[Slack, bool, bool]:
+    """Return a sort key that puts the term with the most certain unit first."""
     return part.slack, not part.carried.powers, part.stated
 
 

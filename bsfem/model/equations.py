@@ -13,8 +13,8 @@ import sympy
 
 from bsfem import limits
 from bsfem.errors import InputError, excerpt, unknown
-from bsfem.model.names import NAME, find, plain
-from bsfem.model.parser import exact
+from bsfem.model.expressions.names import NAME, find, plain
+from bsfem.model.expressions.parser import exact
 
 _ARROW = re.compile(r"(<--?>|<==?>|[⇌⇄⇋⇆↔⟷]|--?>|==?>|[→⟶])")
 _TERM = re.compile(rf"(?:([0-9]+\.?[0-9]*|\.[0-9]+)\s*\*?\s*)?({NAME})")
@@ -22,7 +22,7 @@ _TERM = re.compile(rf"(?:([0-9]+\.?[0-9]*|\.[0-9]+)\s*\*?\s*)?({NAME})")
 
 @dataclass(frozen=True)
 class Equation:
-    """Each side gives the count of each of its species."""
+    """A chemical equation. Each side maps its species to their stoichiometric coefficients."""
 
     reactants: dict[str, sympy.Rational]
     products: dict[str, sympy.Rational]
@@ -30,12 +30,14 @@ class Equation:
 
     @property
     def changes(self) -> dict[str, sympy.Rational]:
-        """Of each species that takes part, for one turn forward."""
-        zero, names = sympy.S.Zero, {**self.reactants, **self.products}
+        """The net stoichiometric coefficient of each species: products minus reactants."""
+        zero = sympy.S.Zero
+        names = {**self.reactants, **self.products}
         return {name: self.products.get(name, zero) - self.reactants.get(name, zero) for name in names}
 
 
 def read_equation(text: object, species: Sequence[str]) -> Equation:
+    """Parse a chemical equation among the given species."""
     if not isinstance(text, str):
         raise InputError(f"expected text such as 'A + B -> C', but found {excerpt(text)}.")
     if len(text) > limits.EQUATION_LENGTH:

@@ -6,23 +6,42 @@ from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from types import MappingProxyType
-from typing import Self
+from typing import Any, Self
 
 import sympy
 
 from bsfem import limits
-from bsfem.errors import InputError, excerpt, located
+from bsfem.errors import InputError, excerpt, located, unknown
 from bsfem.model.dimensions import Units
-from bsfem.model.parser import Scope, exact
-from bsfem.model.program import Program
+from bsfem.model.expressions.parser import Scope, exact
+from bsfem.model.expressions.program import Program
+from bsfem.model.expressions.symbols import AREA, POSITION, VOLUME, integral_of, mean_of
 from bsfem.model.reactions import with_reactions
 from bsfem.model.reading import Reader, declarations, only, scope_of
 from bsfem.model.species import BULK, SURFACE, Species, Total
-from bsfem.model.symbols import AREA, POSITION, VOLUME, integral_of, mean_of
-from bsfem.model.tables import Table, frozen, table
+from bsfem.model.tables import Table, frozen, preceded_by, table, thawed
 from bsfem.model.units import Unit
 
 MODEL_TABLES = ("parameters", "expressions", BULK, SURFACE, "reactions", "totals", "units")
+CASE_TABLES = ("title", "geometry", "compartments", "membranes", "time", "output", "solver", "start")
+
+type _Sizes = tuple[sympy.Expr, sympy.Expr, dict[str, sympy.Expr]]  # the arguments of `Model.sized`
+
+
+def _check_arguments(*positional: object, **keywords: object) -> None:
+    """Refuse the arguments that `Model` does not take, and say where they belong."""
+    if positional:
+        raise InputError(
+            "bsfem.Model takes its tables as keywords, as in Model(bulk={...}) or Model(**tables). "
+            "For all the tables of a case, use bsfem.Case.from_tables(tables)."
+        )
+    for key in keywords:
+        if key in CASE_TABLES:
+            raise InputError(
+                f"{key}: it belongs to the case, not the model. Write bsfem.Case(model, {key}=...)."
+            )
+        if key not in MODEL_TABLES:
+            raise unknown("argument of bsfem.Model", key, MODEL_TABLES)
 
 
 @dataclass(frozen=True, init=False)
@@ -34,7 +53,9 @@ class Model:
     totals: tuple[Total, ...]
     units: Units = field(compare=False, repr=False)
     tables: Table = field(compare=False, repr=False)
+    _sizes: _Sizes | None = field(default=None, compare=False, repr=False)
 
+    @preceded_by(_check_arguments)
     def __init__(
         self,
         *,
@@ -48,7 +69,8 @@ class Model:
     ) -> None:
         tables = declarations(parameters=parameters, expressions=expressions, bulk=bulk, surface=surface)
         tables["totals"] = table(totals, "totals")
-        tables["reactions"], tables["units"] = _labelled(reactions), table(units, "units")
+        tables["reactions"] = _labelled(reactions)
+        tables["units"] = table(units, "units")
         values = _parameter_values(tables["parameters"])
         reader = Reader(tables, Units(tables, values))
         species = [reader.species(domain, name) for domain in (BULK, SURFACE) for name in tables[domain]]
@@ -60,24 +82,38 @@ class Model:
             tables=frozen(tables),
         )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the tables, since the parsed expressions hold classes and symbols of this process alone."""
+        return _rebuilt, (type(self), thawed(self.tables), self._sizes)
+
+    def __copy__(self) -> Self:
+        """Return a shallow copy, without parsing the tables again as `__reduce__` would."""
+        model = object.__new__(type(self))
+        vars(model).update(vars(self))
+        return model
+
     @property
     def bulk(self) -> tuple[Species, ...]:
+        """The species that live in compartments."""
         return tuple(species for species in self.species if species.domain == BULK)
 
     @property
     def surface(self) -> tuple[Species, ...]:
+        """The species that live on membranes."""
         return tuple(species for species in self.species if species.domain == SURFACE)
 
     @property
     def names(self) -> list[str]:
+        """The names of the species, in their order."""
         return [species.name for species in self.species]
 
     @property
     def parameter_symbols(self) -> list[sympy.Symbol]:
+        """The symbols of the parameters, in their order."""
         return list(_symbols(tuple(self.parameters)))
 
     def depends_on(self, *symbols: sympy.Symbol) -> bool:
-        """Whether any equation uses one of the symbols."""
+        """Tell whether any equation uses one of the symbols."""
         return any(species.uses(*symbols) for species in self.species)
 
     def constant(self, source: object, unit: Unit | None = None) -> sympy.Expr:
@@ -92,22 +128,22 @@ class Model:
         return self.numeric(self.units.converted(expression, None))
 
     def _repr_markdown_(self) -> str:
-        """For notebooks."""
+        """Typeset the equations for a notebook."""
         from bsfem.model.typesetting import typeset
 
         return typeset(self.species)
 
     def numeric(self, expression: sympy.Expr) -> sympy.Expr:
-        """An expression with a number for each part that holds only parameters."""
+        """Replace each part of an expression that holds only parameters by its value."""
         parts = _constant_parts(expression, set(self.parameter_symbols))
         return expression.xreplace({part: exact(self.value(part)) for part in parts})
 
     def value(self, expression: sympy.Expr) -> float:
-        """The value of an expression in the parameters."""
+        """Return the value of an expression in the parameters."""
         return _finite(_program(expression, tuple(self.parameters))(*self.parameters.values())[0])
 
     def sized(self, volume: sympy.Expr, area: sympy.Expr, measures: Mapping[str, sympy.Expr]) -> Self:
-        """The model in a cell of known size: without `volume`, `area` and `integral`.
+        """Return the model with the cell's measures substituted for `volume`, `area` and `integral`.
 
         `measures` are those of each species' own regions. Everything that computes takes a sized model.
         """
@@ -118,7 +154,11 @@ class Model:
             for t in self.totals
         )
         model = copy(self)
-        model._assign(species=tuple(s.substituted(values) for s in self.species), totals=tuple(totals))
+        model._assign(
+            species=tuple(s.substituted(values) for s in self.species),
+            totals=tuple(totals),
+            _sizes=self._sizes or (volume, area, dict(measures)),
+        )
         return model
 
     def _assign(self, **values: object) -> None:
@@ -131,9 +171,8 @@ class Model:
                 self.numeric(total.amount)
 
     def _check(self, species: Species) -> None:
-        """Each constant must be finite, as 1/delta is not when delta = 0, and some must not be negative."""
-        entries = [(term.key, term.kind, term.expression) for term in species.terms]
-        entries += [(f"{species.key}.velocity", "velocity", part) for part in species.velocity]
+        """Check that a species' constants are finite, and that its diffusion and noise are not negative."""
+        entries = [(term.key, term.case_key, term.expression) for term in species.equation]
         entries += [
             (f"{species.key}.{key}", key, getattr(species, key)) for key in ("initial", "noise", "guess")
         ]
@@ -148,6 +187,11 @@ class Model:
                 f"{species.key}.flux: a bulk species with zero diffusion cannot carry a flux. "
                 "Give it some diffusion, or make it a surface species."
             )
+
+
+def _rebuilt(cls: type[Model], tables: Table, sizes: _Sizes | None) -> Model:
+    model = cls(**tables)
+    return model.sized(*sizes) if sizes else model
 
 
 @lru_cache(maxsize=32)
@@ -168,12 +212,13 @@ def _labelled(reactions: Table | None) -> dict[str, object]:
 
 @lru_cache(maxsize=1024)
 def _program(expression: sympy.Expr, names: tuple[str, ...]) -> Program:
-    """Kept, since a branch of steady states asks for the same constants at hundreds of parameter values."""
+    """Compile an expression. It is cached: continuation evaluates it at hundreds of parameter values."""
     return Program([expression], _symbols(names))
 
 
 def _parameter_values(sources: Table) -> dict[str, float]:
-    values, names = {}, Scope({name: sympy.Symbol(name) for name in sources}, {})
+    values = {}
+    names = Scope({name: sympy.Symbol(name) for name in sources}, {})
     for name, source in sources.items():
         with located(f"parameters.{name}"):
             if isinstance(source, Mapping):
@@ -188,7 +233,7 @@ def _parameter_values(sources: Table) -> dict[str, float]:
 
 
 def _constant_parts(expression: sympy.Expr, constants: Collection[sympy.Symbol]) -> set[sympy.Expr]:
-    """The largest parts that hold only parameters and numbers."""
+    """Return the largest parts that hold only parameters and numbers."""
     if all(symbol in constants for symbol in expression.free_symbols):
         return {expression}
     parts = (argument for argument in expression.args if not argument.is_Rational)

@@ -1,7 +1,7 @@
 """From the tables of reactions to terms of the species' equations.
 
 A reaction has one rate, in each unit of volume or of area. A species that lives where it runs gets that as a
-reaction, and a bulk species beside a membrane gets it as a flux, each times its change in the equation.
+reaction, and a bulk species beside a membrane gets it as a flux, each times its stoichiometric change.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,16 +12,17 @@ import sympy
 from bsfem.errors import InputError, located
 from bsfem.model.dimensions import ambiguous
 from bsfem.model.equations import Equation, read_equation
-from bsfem.model.functions import power
-from bsfem.model.reading import KINDS, Reader, region_names
-from bsfem.model.species import BULK, SURFACE, Site, Species, Term
+from bsfem.model.expressions.functions import power
+from bsfem.model.reading import Reader, region_names
+from bsfem.model.species import BULK, SURFACE, Species
 from bsfem.model.tables import Table, table
+from bsfem.model.terms import TERM_TYPES, Site, Term
 
 KEYS = ("equation", "forward", "backward", "rate", "in", "on")
 
 
 def with_reactions(species: Sequence[Species], reader: Reader) -> tuple[Species, ...]:
-    """The species with the reactions' terms added to their own."""
+    """Return the species with the reactions' terms added to their own."""
     by_name = {one.name: one for one in species}
     terms = {one.name: list(one.terms) for one in species}
     for label, given in reader.tables["reactions"].items():
@@ -32,8 +33,13 @@ def with_reactions(species: Sequence[Species], reader: Reader) -> tuple[Species,
 
 
 class _Reaction:
+    """One entry of [reactions], checked and parsed."""
+
     def __init__(self, key: str, given: Table, species: dict[str, Species], reader: Reader) -> None:
-        self.key, self.given, self.species, self.reader = key, given, species, reader
+        self.key = key
+        self.given = given
+        self.species = species
+        self.reader = reader
         if "equation" not in given:
             raise InputError(f"{key}: 'equation' is missing. Write it as in \"A + B -> C\".")
         with located(f"{key}.equation"):
@@ -49,7 +55,9 @@ class _Reaction:
         self.members = [s for s in species.values() if s.name in self.equation.changes or s.symbol in used]
 
     def terms(self) -> Iterator[tuple[str, Term]]:
-        site, units = self._site(), self.reader.units
+        """Yield the name of each species that the reaction changes, with its term."""
+        site = self._site()
+        units = self.reader.units
         changed = [self.species[name] for name, change in self.equation.changes.items() if change]
         kinds = {s.name: "flux" if site.is_membrane and s.domain == BULK else "reaction" for s in changed}
         wanted = {name: units.wanted(kind, name) for name, kind in kinds.items()}
@@ -69,7 +77,8 @@ class _Reaction:
             yield one.name, _term(one, kinds[one.name], site, change * rate, self.key)
 
     def _rate(self, kind: str, lead: str) -> sympy.Expr:
-        units, rate = self.reader.units, sympy.S.Zero
+        units = self.reader.units
+        rate = sympy.S.Zero
         sides = {"rate": {}, "forward": self.equation.reactants, "backward": self.equation.products}
         for name, constant in self.rates.items():
             factors = (
@@ -111,21 +120,21 @@ def _check_keys(equation: Equation, given: Table) -> None:
 
 
 def _term(species: Species, kind: str, site: Site, expression: sympy.Expr, key: str) -> Term:
-    """As a case would give it by hand, where it can."""
+    """Build a species' term, on a named region if the site is one, so that it merges with the case's own."""
     if kind == "reaction" and [set(group) for group in site.groups] == [set(species.regions)]:
-        return Term(kind, None, expression, key)
+        return TERM_TYPES[kind](None, expression, key)
     if len(site.groups) == len(site.groups[0]) == 1:
-        return Term(kind, site.groups[0][0], expression, key)
-    return Term(kind, str(site), expression, key, site)
+        return TERM_TYPES[kind](site.groups[0][0], expression, key)
+    return TERM_TYPES[kind](str(site), expression, key, site)
 
 
 def _merged(terms: list[Term]) -> tuple[Term, ...]:
-    """One for each kind and region."""
+    """Sum the terms of the same type and region."""
     merged: dict[tuple[str, str | None], Term] = {}
-    for term in sorted(terms, key=lambda term: KINDS.index(term.kind)):
-        if before := merged.get((term.kind, term.region)):
+    for term in sorted(terms, key=lambda term: list(TERM_TYPES).index(term.case_key)):
+        if before := merged.get((term.case_key, term.region)):
             term = replace(
                 term, expression=before.expression + term.expression, key=f"{before.key} + {term.key}"
             )
-        merged[term.kind, term.region] = term
+        merged[term.case_key, term.region] = term
     return tuple(merged.values())

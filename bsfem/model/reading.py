@@ -10,37 +10,48 @@ import sympy
 from bsfem import limits
 from bsfem.errors import InputError, excerpt, located
 from bsfem.model.dimensions import Units
-from bsfem.model.names import NAME, declared_name, find, plain
-from bsfem.model.parser import Scope
-from bsfem.model.species import BULK, SURFACE, Species, Term, Total
-from bsfem.model.symbols import AREA, GROUND, POSITION, PREVIOUS, TIME, VOLUME, integral_of, mean_of
+from bsfem.model.expressions.names import NAME, declared_name, find, plain
+from bsfem.model.expressions.parser import Scope
+from bsfem.model.expressions.symbols import (
+    AREA,
+    GROUND,
+    POSITION,
+    PREVIOUS,
+    TIME,
+    VOLUME,
+    integral_of,
+    mean_of,
+)
+from bsfem.model.species import BULK, SURFACE, Species, Total
 from bsfem.model.tables import Table, table
+from bsfem.model.terms import TERM_TYPES, Diffusion, Term
 
 _SHARED = ("diffusion", "reaction", "fixed", "velocity", "initial", "noise", "guess", "unit")
 SPECIES_KEYS = {BULK: ("in", "flux", *_SHARED), SURFACE: ("on", *_SHARED)}
-KINDS = ("diffusion", "reaction", "flux", "fixed")
 
 
 def declarations(**given: Table | None) -> dict[str, dict[str, Any]]:
-    """The tables that declare names, under plain names, each declared once."""
-    tables: dict[str, dict[str, Any]] = {place: {} for place in given}
-    places: dict[str, str] = {}
-    for place, content in given.items():
-        for typed, value in table(content, place).items():
-            with located(place):
+    """Return the tables that declare names, under plain names, each declared once."""
+    tables: dict[str, dict[str, Any]] = {key_path: {} for key_path in given}
+    declared_in: dict[str, str] = {}
+    for key_path, content in given.items():
+        for typed, value in table(content, key_path).items():
+            with located(key_path):
                 name = declared_name(typed)
-                if name in places:
-                    raise InputError(f"'{name}' is already declared under [{places[name]}].")
-            places[name], tables[place][name] = place, value
+                if name in declared_in:
+                    raise InputError(f"'{name}' is already declared under [{declared_in[name]}].")
+            declared_in[name] = key_path
+            tables[key_path][name] = value
     count = len(tables[BULK]) + len(tables[SURFACE])
     if count == 0:
         raise InputError("the model has no species. Add a table such as [bulk.U] or [surface.u].")
-    if count > limits.SPECIES or len(places) > limits.NAMES:
+    if count > limits.SPECIES or len(declared_in) > limits.NAMES:
         raise InputError(f"the model passes the limit of {limits.SPECIES} species or {limits.NAMES} names.")
     return tables
 
 
 def scope_of(tables: Table) -> Scope:
+    """Return the scope of the names that a model's tables declare."""
     species = [*tables[BULK], *tables[SURFACE]]
     symbols = {name: sympy.Symbol(name) for name in (*tables["parameters"], *species)}
     terms = {name: (f"expressions.{name}", text) for name, text in tables["expressions"].items()}
@@ -48,13 +59,14 @@ def scope_of(tables: Table) -> Scope:
 
 
 def only(expression: sympy.Expr, symbols: Iterable[sympy.Symbol], description: str) -> sympy.Expr:
+    """Return the expression after checking that it uses no other symbols than these."""
     if strays := expression.free_symbols - set(symbols):
         raise InputError(f"it uses '{min(s.name for s in strays)}', but may use only {description}.")
     return expression
 
 
 def region_names(source: object) -> tuple[str, ...]:
-    """From a name or a list of names."""
+    """Read a region's name or a list of names, without repeats."""
     names = source if isinstance(source, list | tuple) else [source]
     if not names:
         raise InputError("the list names no region.")
@@ -65,7 +77,9 @@ class Reader:
     """Reads the species and the totals of one model."""
 
     def __init__(self, tables: Table, units: Units) -> None:
-        self.tables, self.scope, self.units = tables, scope_of(tables), units
+        self.tables = tables
+        self.scope = scope_of(tables)
+        self.units = units
         for name in tables["expressions"]:
             self.scope.lookup(name)
         self.symbols = [sympy.Symbol(name) for name in self.scope.species]
@@ -87,23 +101,26 @@ class Reader:
         }
 
     def species(self, domain: str, name: str) -> Species:
-        place = f"{domain}.{name}"
-        given = table(self.tables[domain][name], place, SPECIES_KEYS[domain])
+        """Read the table of one species."""
+        key_path = f"{domain}.{name}"
+        given = table(self.tables[domain][name], key_path, SPECIES_KEYS[domain])
         if "diffusion" not in given:
-            raise InputError(f"{place}: 'diffusion' is missing. Write diffusion = 0 if it does not move.")
+            raise InputError(f"{key_path}: 'diffusion' is missing. Write diffusion = 0 if it does not move.")
         home = SPECIES_KEYS[domain][0]
-        with located(f"{place}.{home}"):
+        with located(f"{key_path}.{home}"):
             regions = region_names(given.get(home, domain))
         if mixed := self._is_infinite(given["diffusion"]):
             del given["diffusion"]
-            _check_mixed(domain, place, given)
-        terms = [term for kind in KINDS if kind in given for term in self._terms(domain, name, kind, given)]
+            _check_mixed(domain, key_path, given)
+        terms = [
+            term for kind in TERM_TYPES if kind in given for term in self._terms(domain, name, kind, given)
+        ]
         if isinstance(given.get("diffusion"), Mapping) and (
-            lacking := set(regions) - {term.region for term in terms if term.kind == "diffusion"}
+            lacking := set(regions) - {term.region for term in terms if isinstance(term, Diffusion)}
         ):
-            raise InputError(f"{place}.diffusion: the table gives no value for '{min(lacking)}'.")
+            raise InputError(f"{key_path}.diffusion: the table gives no value for '{min(lacking)}'.")
         values = {
-            key: self._converted(domain, name, key, f"{place}.{key}", given[key])
+            key: self._converted(domain, name, key, f"{key_path}.{key}", given[key])
             for key in ("initial", "noise", "guess")
             if key in given
         }
@@ -120,6 +137,7 @@ class Reader:
         )
 
     def total(self, text: object, amount: object) -> Total:
+        """Read one entry of [totals]: a linear combination of species, and its amount."""
         key = f"totals.{excerpt(text)}"
         with located(key):
             combination = only(self.scope.parse(text), [*self._constant[0], *self.symbols], "species")
@@ -143,7 +161,7 @@ class Reader:
             )
 
     def _names_in(self, text: object) -> Iterator[str]:
-        """The declared names in an expression as it is written, with those of named terms in their place."""
+        """Yield the species in an expression in their written order, with named terms expanded."""
         for typed in re.findall(NAME, plain(str(text))):
             name = find(typed, [*self.scope.species, *self.tables["expressions"]])
             if name in self.tables["expressions"]:
@@ -152,13 +170,13 @@ class Reader:
                 yield name
 
     def _terms(self, domain: str, name: str, kind: str, given: Table) -> list[Term]:
-        key, source = f"{domain}.{name}.{kind}", given[kind]
+        key = f"{domain}.{name}.{kind}"
+        source = given[kind]
         if isinstance(source, Mapping):
             with located(key):
                 entries = [(declared_name(region), value) for region, value in source.items()]
             return [
-                Term(
-                    kind,
+                TERM_TYPES[kind](
                     region,
                     self._converted(domain, name, kind, f"{key}.{region}", value),
                     f"{key}.{region}",
@@ -168,7 +186,7 @@ class Reader:
         expression = self._converted(domain, name, kind, key, source)
         if expression == 0 and kind != "fixed":
             return []
-        return [Term(kind, SURFACE if kind in ("flux", "fixed") else None, expression, key)]
+        return [TERM_TYPES[kind](SURFACE if kind in ("flux", "fixed") else None, expression, key)]
 
     def _velocity(self, domain: str, name: str, source: object) -> tuple[sympy.Expr, ...]:
         key = f"{domain}.{name}.velocity"
@@ -178,7 +196,7 @@ class Reader:
         return parts if any(part != 0 for part in parts) else ()
 
     def expression(self, kind: str, key: str, source: object, domain: str = SURFACE) -> sympy.Expr:
-        """With only the names that a species' key of this kind may use."""
+        """Parse an expression, which may use only the names that a species' key of this kind allows."""
         with located(key):
             return only(self.scope.parse(source), *self._allowed[domain].get(kind, self._constant))
 
@@ -195,10 +213,12 @@ class Reader:
         return (isinstance(source, float) and source == math.inf) or source is sympy.oo
 
 
-def _check_mixed(domain: str, place: str, given: Table) -> None:
+def _check_mixed(domain: str, key_path: str, given: Table) -> None:
     if domain == SURFACE:
-        raise InputError(f"{place}.diffusion: only a bulk species can be well mixed. Use mean() of this one.")
+        raise InputError(
+            f"{key_path}.diffusion: only a bulk species can be well mixed. Use mean() of this one."
+        )
     if "fixed" in given:
         raise InputError(
-            f"{place}.fixed: a well-mixed species that is fixed is a constant. Make it a parameter."
+            f"{key_path}.fixed: a well-mixed species that is fixed is a constant. Make it a parameter."
         )

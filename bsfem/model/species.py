@@ -12,31 +12,12 @@ from dataclasses import dataclass, field, replace
 
 import sympy
 
-from bsfem.model.symbols import GROUND
+from bsfem.model.expressions.symbols import GROUND
+from bsfem.model.terms import Advection, Diffusion, Flux, Reaction, Term
 
-BULK, SURFACE = "bulk", "surface"  # the two kinds of species, and the two regions that every cell has
-
-
-@dataclass(frozen=True)
-class Site:
-    """The compartments, or the membranes, that are in or beside some region of every one of the groups."""
-
-    is_membrane: bool
-    groups: tuple[tuple[str, ...], ...]
-
-    def __str__(self) -> str:
-        return " & ".join(" or ".join(group) for group in self.groups)
-
-
-@dataclass(frozen=True)
-class Term:
-    """A `kind` of term (diffusion, reaction, flux or fixed) on a region. None is all the species' own."""
-
-    kind: str
-    region: str | None
-    expression: sympy.Expr
-    key: str = field(compare=False)  # where the case file gives it
-    site: Site | None = None  # for a reaction whose place is no single region; `region` then describes it
+# the two kinds of species, and the two regions that every cell has
+BULK = "bulk"
+SURFACE = "surface"
 
 
 @dataclass(frozen=True)
@@ -56,34 +37,48 @@ class Species:
 
     @property
     def symbol(self) -> sympy.Symbol:
+        """The symbol that stands for the species in expressions."""
         return sympy.Symbol(self.name)
 
     @property
     def key(self) -> str:
-        """Where the case file defines it."""
+        """The key path at which the case file defines the species."""
         return f"{self.domain}.{self.name}"
 
     @property
     def diffusion(self) -> sympy.Expr:
-        """This and the next two add the terms of all regions, which suits a cell that has only two."""
-        return self._sum("diffusion")
+        """The sum of the diffusion coefficients of all regions, for a cell that names no region."""
+        return self._sum(Diffusion)
 
     @property
     def reaction(self) -> sympy.Expr:
-        return self._sum("reaction")
+        """The sum of the reaction terms of all regions, for a cell that names no region."""
+        return self._sum(Reaction)
 
     @property
     def flux(self) -> sympy.Expr:
-        return self._sum("flux")
+        """The sum of the fluxes on all membranes, for a cell that names no region."""
+        return self._sum(Flux)
 
-    def of_kind(self, *kinds: str) -> list[Term]:
-        return [term for term in self.terms if term.kind in kinds]
+    @property
+    def equation(self) -> list[Term]:
+        """All its terms: the `terms`, and the advection by each component of its velocity."""
+        key = f"{self.key}.velocity"
+        flows = [
+            Advection(None, part, key, axis=axis) for axis, part in enumerate(self.velocity) if part != 0
+        ]
+        return [*self.terms, *flows]
+
+    def of_kind(self, *kinds: type[Term]) -> list[Term]:
+        """Return its terms of some types."""
+        return [term for term in self.equation if isinstance(term, kinds)]
 
     def uses(self, *symbols: sympy.Expr) -> bool:
-        """Whether its equation holds any of the symbols."""
-        return any(part.has(*symbols) for part in (*(term.expression for term in self.terms), *self.velocity))
+        """Tell whether its equation holds any of the symbols."""
+        return any(term.expression.has(*symbols) for term in self.equation)
 
     def substituted(self, values: Mapping[sympy.Expr, sympy.Expr]) -> "Species":
+        """Return a copy with `values` substituted in all its expressions."""
         return replace(
             self,
             terms=tuple(replace(term, expression=term.expression.xreplace(values)) for term in self.terms),
@@ -93,7 +88,7 @@ class Species:
             guess=None if self.guess is None else self.guess.xreplace(values),
         )
 
-    def _sum(self, kind: str) -> sympy.Expr:
+    def _sum(self, kind: type[Term]) -> sympy.Expr:
         return sympy.Add(*(term.expression for term in self.of_kind(kind)))
 
 

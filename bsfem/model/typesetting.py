@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import sympy
 from sympy.printing.latex import LatexPrinter
 
-from bsfem.model.functions import TRUTHS, power
-from bsfem.model.species import BULK, Species, Term
-from bsfem.model.symbols import POSITION
+from bsfem.model.expressions.functions import TRUTHS, power
+from bsfem.model.expressions.symbols import POSITION
+from bsfem.model.species import BULK, Species
+from bsfem.model.terms import Diffusion, Dirichlet, Flux, Reaction, Term
 
 
 class _Printer(LatexPrinter):
@@ -19,7 +20,8 @@ class _Printer(LatexPrinter):
     _print_Dummy = _print_Symbol
 
     def _print_Function(self, call: sympy.Function, exp: str | None = None) -> str:
-        parts, name = list(map(self._print, call.args)), call.func.__name__
+        parts = list(map(self._print, call.args))
+        name = call.func.__name__
         if call.func is power:
             text = rf"\left({parts[0]}\right)^{{{parts[1]}}}"
         elif call.func in TRUTHS:
@@ -31,17 +33,18 @@ class _Printer(LatexPrinter):
 
 
 def typeset(species: Sequence[Species]) -> str:
-    """As Markdown."""
+    """Return the species' equations as a LaTeX display in Markdown."""
     rows = " \\\\\n".join(row for one in species for row in _rows(one))
     return f"$$\n\\begin{{aligned}}\n{rows}\n\\end{{aligned}}\n$$"
 
 
 def _rows(species: Species) -> list[str]:
-    name, word = _latex(species.symbol), "in" if species.domain == BULK else "on"
-    regions = dict.fromkeys([None, *(term.region for term in species.of_kind("diffusion", "reaction"))])
+    name = _latex(species.symbol)
+    word = "in" if species.domain == BULK else "on"
+    regions = dict.fromkeys([None, *(term.region for term in species.of_kind(Diffusion, Reaction))])
     rows = []
     for region in regions:
-        parts = [_part(species, t) for t in species.of_kind("diffusion", "reaction") if t.region == region]
+        parts = [_part(species, t) for t in species.of_kind(Diffusion, Reaction) if t.region == region]
         if species.velocity and region is None:
             parts.append(
                 rf"- \nabla \cdot \left({name} \, ({', '.join(map(_latex, species.velocity))})\right)"
@@ -49,15 +52,16 @@ def _rows(species: Species) -> list[str]:
         left = r"&\quad +" if region else rf"\partial_t {name} &="
         where = region or ", ".join(species.regions) + ", well mixed" * species.mixed
         rows.append(f"{left} {' + '.join(parts) or 0} && {_text(f'{word} {where}')}".replace("+ -", "-"))
-    for term in species.of_kind("flux", "fixed"):
-        left = name if term.kind == "fixed" else _text("inflow of ") + name
+    for term in species.of_kind(Flux, Dirichlet):
+        left = name if isinstance(term, Dirichlet) else _text("inflow of ") + name
         rows.append(f"{left} &= {_latex(term.expression)} && {_text(f'on {term.region}')}")
     return rows
 
 
 def _part(species: Species, term: Term) -> str:
-    name, factor = _latex(species.symbol), _latex(term.expression)
-    if term.kind == "reaction":
+    name = _latex(species.symbol)
+    factor = _latex(term.expression)
+    if isinstance(term, Reaction):
         return factor
     factor = rf"\left({factor}\right)" if term.expression.is_Add else "" if term.expression == 1 else factor
     mark = "" if species.domain == BULK else r"_\Gamma"

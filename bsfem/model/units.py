@@ -15,13 +15,15 @@ import sympy
 
 from bsfem import limits
 from bsfem.errors import InputError, excerpt, required
-from bsfem.model.functions import power
-from bsfem.model.names import plain
-from bsfem.model.parser import Scope
+from bsfem.model.expressions.functions import power
+from bsfem.model.expressions.names import plain
+from bsfem.model.expressions.parser import Scope
 
-LENGTH, TIME, AMOUNT = "meter", "second", "mole"
+LENGTH = "meter"
+TIME = "second"
+AMOUNT = "mole"
 ARBITRARY = "au"  # a dimension of its own, as of a fluorescence; to pint it is the astronomical unit
-_PIECE = re.compile(
+_TOKEN = re.compile(
     r"(?P<number>(?:\d+(?:\.\d+|\.(?![^\W\d]))?|\.\d+)(?:[eE][-+]?\d+)?)"
     r"|(?P<name>[^\W\d]+)(?P<power>-?\d+)?"
     r"|[.)]"
@@ -43,17 +45,18 @@ class Unit:
         return self * other**-1
 
     def __pow__(self, exponent: Any) -> "Unit":
-        """The exponent may be an expression in the parameters, as a Hill coefficient is."""
+        """Raise to a power, which may be an expression in the parameters, as a Hill coefficient is."""
         exponent = sympy.Integer(exponent) if isinstance(exponent, int) else exponent
         powers = {root: n * exponent for root, n in self.powers.items() if n * exponent != 0}
         return Unit(_raised(self.scale, exponent), powers)
 
     def power(self, root: str) -> sympy.Expr:
+        """Return the exponent of a base unit."""
         return self.powers.get(root, sympy.S.Zero)
 
 
 def _raised(scale: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
-    """A power that is a fraction where it can be, so that the root of a square cancels."""
+    """Return scale^exponent, as an exact fraction if possible, so that the root of a square cancels."""
     if exponent.is_Integer or scale == 1:
         return scale**exponent
     if scale.is_Rational and exponent.is_Rational and exponent.q <= limits.EXPONENT:
@@ -66,8 +69,10 @@ def _raised(scale: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
 
 
 def _common() -> dict[str, Unit]:
-    one, mole = sympy.S.One, sympy.Integer(602_214_076 * 10**15)
-    second, molecule = Unit(one, {TIME: one}), Unit(one, {AMOUNT: one})
+    one = sympy.S.One
+    mole = sympy.Integer(602_214_076 * 10**15)
+    second = Unit(one, {TIME: one})
+    molecule = Unit(one, {AMOUNT: one})
     prefixed = {"m": Unit(one, {LENGTH: one}), "s": second, "mol": Unit(mole) * molecule}
     prefixed["M"] = Unit(1000 * mole, {LENGTH: -3 * one}) * molecule
     table = {
@@ -82,6 +87,7 @@ COMMON = _common()  # They spare most runs the half second that pint needs to st
 
 
 def read_unit(text: object) -> Unit:
+    """Parse a unit, such as "1/(uM*s)"."""
     if not isinstance(text, str) or not text.strip():
         raise InputError(f"expected a unit in quotes, such as 'uM', but found {excerpt(text)}.")
     if len(text) > limits.UNIT_LENGTH:
@@ -101,14 +107,14 @@ def read_unit(text: object) -> Unit:
 
 
 def pretty(text: str) -> str:
-    """A unit for a label, as in µm²."""
+    """Format a unit for a label, as in µm²."""
     text = re.sub(r"\b[uμ](?=(?:m|M|s|mol|L|g)\b)", "µ", text.strip())
     raised = str.maketrans("0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻")
     return re.sub(r"(?:\^|\*\*)(-?\d+)", lambda match: match[1].translate(raised), text).replace("*", "·")
 
 
 class _Names(Scope):
-    """Every name is a symbol."""
+    """A scope in which every name is a symbol."""
 
     def declares(self, name: str) -> bool:
         return True
@@ -118,25 +124,25 @@ class _Names(Scope):
 
 
 def _with_operators(text: str) -> str:
-    """From the ways of papers, as in "M-1s-1", "mol.um-2" or "/s", to arithmetic."""
+    """Rewrite the notations of papers, such as "M-1s-1", "mol.um-2" or "/s", as arithmetic."""
     text = re.sub(r"(?i)\ba\.u\b\.?", ARBITRARY, plain(text).replace("#", "molecule "))
-    text = _PIECE.sub(_spaced, text).strip()
+    text = _TOKEN.sub(_spaced, text).strip()
     spaces = r"(?<=[\w)])\s+(?=[^\W\d]|\()"
     if re.search(rf"/\s*[^(\s][^/*]*?{spaces}", text):
         raise InputError(f"the unit {excerpt(text)} is ambiguous: put brackets round what it divides by.")
     return re.sub(spaces, "*", "1" * text.startswith("/") + text)
 
 
-def _spaced(piece: re.Match[str]) -> str:
-    """A number, a name with its power, or a bracket, with a space after it. A dot is a space too."""
-    if piece["power"]:
-        return f"{piece['name']}^({piece['power']}) "
-    return " " if piece[0] == "." else f"{piece[0]} "
+def _spaced(token: re.Match[str]) -> str:
+    """Return a number, a name with its power, or a bracket, followed by a space. A dot becomes a space."""
+    if token["power"]:
+        return f"{token['name']}^({token['power']}) "
+    return " " if token[0] == "." else f"{token[0]} "
 
 
 @cache
 def _registry() -> Any:
-    """With fractions, so that the two sides of an exchange cancel exactly."""
+    """Return pint's registry. It uses fractions, so that the two sides of an exchange cancel exactly."""
     return required("pint").UnitRegistry(non_int_type=Fraction)
 
 

@@ -11,26 +11,28 @@ from scipy.spatial import KDTree
 
 from bsfem.arrays import Array
 from bsfem.errors import InputError
-from bsfem.geometry import curved
-from bsfem.geometry.locating import carried
-from bsfem.geometry.simplex import Mesh
+from bsfem.mesh import curved
+from bsfem.mesh.locate import transferred
+from bsfem.mesh.simplex import Mesh
 from bsfem.model.species import SURFACE
 from bsfem.plots.canvas import Labels, limits, panels
 from bsfem.plots.cuts import Compartments, draw_cuts, planes
 from bsfem.plots.fields import OutlineView, SurfaceView, draw_maps, view_of
-from bsfem.plots.kymographs import Track, draw_kymograph
+from bsfem.plots.kymographs import Binning, draw_kymograph
 from bsfem.storage.results import Run, as_mesh
 
-ANIMATED_FRAMES, TRACKED_FRAMES = 60, 500
+ANIMATED_FRAMES = 60
+TRACKED_FRAMES = 500
 
 
 class Album:
-    """At the frame nearest a time, or at the last."""
+    """The figures of a run, at the frame nearest a time or at the last frame."""
 
     def __init__(self, run: Run, time: float | None) -> None:
         if not len(run.times):
             raise InputError(f"{run.path} holds no frame yet.")
-        self.run, self.labels = run, Labels(run.case.model)
+        self.run = run
+        self.labels = Labels(run.case.model)
         self.frame = len(run.times) - 1 if time is None else int(np.abs(run.times - time).argmin())
         self.title = f"{run.case.title}\n{self.labels.moment(run.times[self.frame])}".strip()
         self.meshes = {name: as_mesh(run.region(name, self.frame), run.case) for name in run.regions}
@@ -44,11 +46,12 @@ class Album:
 
     @cached_property
     def star(self) -> str | None:
-        """The membrane of the first surface species; or if there is none, any that shows something."""
+        """The name of the main membrane: that of the first surface species, or else any that has a field."""
         homes = (name for species in self.run.case.model.surface for name in species.regions)
         return next(homes, next(iter(self.membranes), None))
 
     def membrane(self, name: str) -> Any:
+        """Draw each species on a membrane."""
         fields = self.membranes[name]
         figure, axes = panels(len(fields), self.title if name == SURFACE else f"{self.title}, on {name}")
         with self._view(name) as view:
@@ -58,6 +61,7 @@ class Album:
         return figure
 
     def compartments(self) -> Compartments:
+        """Return the mesh of each compartment, with its species' values."""
         return {
             name: (mesh, dict(self.run.region(name, self.frame).point_data))
             for name, mesh in self.meshes.items()
@@ -65,20 +69,20 @@ class Album:
         }
 
     def bulk(self) -> Any:
+        """Draw the bulk species in planes that cut all compartments."""
         peak = next(
             (self.meshes[SURFACE].points[values.argmax()] for values in self.on_sphere.values()), None
         )
         inside = self.compartments()
-        names, cuts = (
-            [s.name for s in self.run.case.model.bulk],
-            planes([m for m, _ in inside.values()], peak),
-        )
+        names = [s.name for s in self.run.case.model.bulk]
+        cuts = planes([m for m, _ in inside.values()], peak)
         figure, axes = panels(len(cuts) * len(names), self.title, columns=4 if len(cuts) == 1 else len(names))
         for row, plane in enumerate(cuts):
             draw_cuts(axes[row * len(names) : (row + 1) * len(names)], names, inside, plane, self.labels)
         return figure
 
     def map(self) -> Any:
+        """Draw the fields on a ball's surface in the Mollweide projection."""
         figure, axes = panels(
             len(self.on_sphere), self.title, columns=2, size=(6.0, 3.1), projection="mollweide"
         )
@@ -86,29 +90,37 @@ class Album:
         return figure
 
     def kymograph(self, name: str) -> Any:
-        run, shown, frames = self.run, self.membranes[name], self._frames(TRACKED_FRAMES)
-        track, rows = Track(self.meshes[name], next(iter(shown.values()))), []
+        """Draw each species on a membrane against time and one coordinate."""
+        run = self.run
+        shown = self.membranes[name]
+        frames = self._frames(TRACKED_FRAMES)
+        binning = Binning(self.meshes[name], next(iter(shown.values())))
+        rows = []
         for frame in frames:
             mesh = as_mesh(run.region(name, frame), run.case)
-            rows.append([track(mesh, values) for values in membrane_fields(run, name, frame).values()])
+            rows.append([binning(mesh, values) for values in membrane_fields(run, name, frame).values()])
         figure, axes = panels(len(shown), run.case.title, columns=1 + (len(shown) > 3), size=(8.0, 2.4))
         for k, (panel, species) in enumerate(zip(axes, shown, strict=True)):
             draw_kymograph(
-                panel, run.times[frames], track.edges, [row[k] for row in rows], self.labels(species)
+                panel, run.times[frames], binning.edges, [row[k] for row in rows], self.labels(species)
             )
-            panel.set(xlabel=self.labels.time, ylabel=self.labels.length(track.label))
+            panel.set(xlabel=self.labels.time, ylabel=self.labels.length(binning.label))
         return figure
 
     def history(self) -> Any:
-        """From every step, where the run has kept them."""
-        run, names, star = self.run, self.run.case.model.names, next(iter(self.on_sphere), None)
-        series = run.table() | (run.table("spectrum") if star else {})
+        """Draw the means, rates of change, spectrum and probes against time, from every step kept."""
+        run = self.run
+        names = self.run.case.model.names
+        species_on_sphere = next(iter(self.on_sphere), None)
+        series = run.table() | (run.table("spectrum") if species_on_sphere else {})
         if (run.path / "steps.csv").exists():  # A run of an earlier release may have been resumed.
             steps = run.table("steps")
             early = series["t"] < steps["t"].min(initial=np.inf)
             series = {key: np.append(series[key][early], values) for key, values in steps.items()}
         probes = dict(run.case.output.probes)
-        figure, axes = panels(2 + bool(star) + min(len(probes), 4), run.case.title, size=(4.6, 3.6))
+        figure, axes = panels(
+            2 + bool(species_on_sphere) + min(len(probes), 4), run.case.title, size=(4.6, 3.6)
+        )
         for panel, key, label in (
             (axes[0], "mean", "mean"),
             (axes[1], "rate_l2", "L2 norm of the rate of change"),
@@ -118,24 +130,33 @@ class Album:
             )
         if any(series[f"{species}.rate_l2"].any() for species in names):
             axes[1].set_yscale("log", nonpositive="mask")
-        if star:
-            for l in sorted(sorted(range(1, 13), key=lambda l: -series[f"{star}.rms{l}"].max())[:6]):
-                axes[2].semilogy(series["t"], np.maximum(series[f"{star}.rms{l}"], 1e-16), label=f"l = {l}")
-            axes[2].set(xlabel=self.labels.time, ylabel=f"rms of {self.labels(star)} by degree")
+        if species_on_sphere:
+            for l in sorted(
+                sorted(range(1, 13), key=lambda l: -series[f"{species_on_sphere}.rms{l}"].max())[:6]
+            ):
+                axes[2].semilogy(
+                    series["t"], np.maximum(series[f"{species_on_sphere}.rms{l}"], 1e-16), label=f"l = {l}"
+                )
+            axes[2].set(xlabel=self.labels.time, ylabel=f"rms of {self.labels(species_on_sphere)} by degree")
             axes[2].legend(fontsize=8, ncols=2)
         table = run.table("probes") if probes else {}
-        for panel, probe in zip(axes[2 + bool(star) :], probes, strict=False):
+        for panel, probe in zip(axes[2 + bool(species_on_sphere) :], probes, strict=False):
             self._lines(
                 panel, table["t"], {name: table[f"{probe}.{name}"] for name in names}, f"at {probe}", True
             )
         return figure
 
     def animation(self, name: str) -> list[Any]:
-        """Images of a membrane's first species, on one colour scale for all times."""
-        run, species, frames = self.run, next(iter(self.membranes[name])), self._frames(ANIMATED_FRAMES)
-        points, images = self.meshes[name].points, []
+        """Render frames of a membrane's first species, on one colour scale for all times."""
+        run = self.run
+        species = next(iter(self.membranes[name]))
+        frames = self._frames(ANIMATED_FRAMES)
+        points = self.meshes[name].points
+        images = []
         values = [
-            carried(as_mesh(run.region(name, k), run.case), membrane_fields(run, name, k)[species], points)
+            transferred(
+                as_mesh(run.region(name, k), run.case), membrane_fields(run, name, k)[species], points
+            )
             for k in frames
         ]
         bounds = limits(np.min(values), np.max(values))
@@ -163,7 +184,7 @@ class Album:
 
 
 def membrane_fields(run: Run, region: str, frame: int) -> dict[str, Array]:
-    """The species on a membrane; or if it has none, the bulk species that lie beside all of it."""
+    """Return the species on a membrane; or if it has none, the bulk species that lie beside all of it."""
     grid = run.region(region, frame)
     if len(grid.point_data):
         return {name: np.array(values) for name, values in grid.point_data.items()}
@@ -177,8 +198,9 @@ def membrane_fields(run: Run, region: str, frame: int) -> dict[str, Array]:
 
 
 def _rest(meshes: dict[str, Mesh], name: str) -> list[Mesh]:
-    """For a patch, the rest of the largest membrane that it is part of."""
-    own, rests = KDTree(curved.centres(meshes[name])), []
+    """Return, for a patch, the rest of the largest membrane that it is part of."""
+    own = KDTree(curved.centres(meshes[name]))
+    rests = []
     for other in (mesh for mesh in meshes.values() if mesh.dimension == meshes[name].dimension):
         shared = own.query(curved.centres(other))[0] < 1e-9 * np.ptp(other.points)
         if shared.sum() == own.n < len(shared):

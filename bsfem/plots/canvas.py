@@ -31,19 +31,23 @@ class Labels:
     """Puts a model's units after the names of things."""
 
     def __init__(self, model: Model) -> None:
-        self._units, self._species = model.tables["units"], {s.name: s.unit for s in model.species}
+        self._units = model.tables["units"]
+        self._species = {s.name: s.unit for s in model.species}
 
     def __call__(self, species: str) -> str:
         return _with_unit(species, self._species[species])
 
     def length(self, name: str) -> str:
+        """Return the label of a length."""
         return _with_unit(name, self._units.get("length"))
 
     @property
     def time(self) -> str:
+        """The label of a time axis."""
         return _with_unit("time", self._units.get("time"))
 
     def moment(self, t: float) -> str:
+        """Format a time with its unit, as in "t = 5 s"."""
         return f"t = {t:g} {pretty(self._units.get('time', ''))}".strip()
 
 
@@ -54,6 +58,7 @@ def _with_unit(name: str, unit: str | None) -> str:
 def panels(
     count: int, title: str = "", columns: int = 4, size: tuple[float, float] = (4.2, 3.6), **options: Any
 ) -> tuple[Any, list[Any]]:
+    """Return a new figure and `count` axes in a grid, each of `size` inches."""
     columns = min(count, columns)
     rows = math.ceil(count / columns)
     figure = Picture(figsize=(size[0] * columns, size[1] * rows + 0.3), layout="constrained")
@@ -64,23 +69,25 @@ def panels(
 
 
 def _fitted(title: str, width: int) -> str:
-    """Each line of a title on at most two, so that a long name does not push out the time below it."""
+    """Wrap each line of a title onto at most two, so that a long name does not push out the time."""
     return "\n".join(textwrap.fill(line, width, max_lines=2, placeholder=" …") for line in title.split("\n"))
 
 
 def save(figure: Any, path: Path, dpi: int = 110) -> Path:
+    """Write a figure as a PNG file, atomically, and return its path."""
     with atomic(path) as stream:
         figure.savefig(stream, format="png", dpi=dpi)
     return path
 
 
 def limits(low: float, high: float) -> tuple[float, float]:
-    """Colour limits that do not magnify rounding into a pattern."""
+    """Return colour limits that do not magnify rounding into a pattern."""
     spare = max(1e-4 * max(abs(low), abs(high)) - (high - low), 0 if high > low else 1e-30) / 2
     return low - spare, high + spare
 
 
 def colour_bar(axes: Any, bounds: tuple[float, float], label: str, colours: str = COLOURS) -> None:
+    """Add a colour bar beside one set of axes, or beside a list of them."""
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
 

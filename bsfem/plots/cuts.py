@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 
 from bsfem.arrays import Array
 from bsfem.errors import required
-from bsfem.geometry.simplex import Mesh, unique_rows
+from bsfem.mesh.simplex import Mesh, unique_rows
 from bsfem.plots.canvas import ABSENT, COLOURS, Labels, colour_bar, limits
 from bsfem.plots.fields import Smooth, long_axis, principal_axes
 from bsfem.plots.pixels import Pixels
@@ -19,16 +19,19 @@ type Compartments = Mapping[str, tuple[Mesh, Mapping[str, Array]]]  # each with 
 
 @dataclass(frozen=True)
 class Plane:
+    """A cutting plane, with a basis of it and the labels of those two axes."""
+
     origin: Array
     frame: Array  # two unit vectors in it
     labels: tuple[str, ...]
 
     @property
     def normal(self) -> Array:
+        """The unit normal."""
         return np.cross(*self.frame)
 
     def cuts(self, mesh: Mesh) -> bool:
-        """Through its middle half."""
+        """Tell whether the plane meets a mesh within the middle half of its extent."""
         heights = (mesh.points - self.origin) @ self.normal
         spans = heights[mesh.corners]
         central = abs(heights.max() + heights.min()) <= np.ptp(heights) / 2
@@ -36,7 +39,7 @@ class Plane:
 
 
 def planes(meshes: list[Mesh], through: Array | None) -> list[Plane]:
-    """As few as cut all the compartments.
+    """Choose, greedily, a few planes that together cut all the compartments.
 
     The first goes across the thinnest axis; or, given `through`, holds that point and the z axis. It is moved
     and tilted to pass through the centres of the compartments, if it misses one.
@@ -44,9 +47,11 @@ def planes(meshes: list[Mesh], through: Array | None) -> list[Plane]:
     if meshes[0].dimension == 2:
         return [Plane(np.zeros(3), np.eye(3)[meshes[0].axes], tuple("xyz"[k] for k in meshes[0].axes))]
     thin = int(np.ptp(np.vstack([mesh.points for mesh in meshes]), axis=0).argmin())
-    frame, labels = np.delete(np.eye(3), thin, axis=0), tuple(x for x in "xyz" if x != "xyz"[thin])
+    frame = np.delete(np.eye(3), thin, axis=0)
+    labels = tuple(x for x in "xyz" if x != "xyz"[thin])
     if (along := long_axis(meshes[0])) is not None and np.abs(along).max() < 1:  # The cell lies aslant.
-        frame, labels = principal_axes(meshes[0])[1].T[:0:-1], ("distance along the long axis", "and across")
+        frame = principal_axes(meshes[0])[1].T[:0:-1]
+        labels = ("distance along the long axis", "and across")
     if through is not None:
         angle = np.arctan2(through[1], through[0])
         frame = np.array([[np.cos(angle), np.sin(angle), 0], [0, 0, 1]])
@@ -72,7 +77,7 @@ def planes(meshes: list[Mesh], through: Array | None) -> list[Plane]:
 def draw_cuts(
     all_axes: list[Any], names: list[str], compartments: Compartments, plane: Plane, labels: Labels
 ) -> None:
-    """One species on each of the axes. Where it does not live is grey."""
+    """Draw one bulk species on each of the axes. Compartments where it does not live are grey."""
     budget = 400_000 // len(compartments)
     slices = list(filter(None, (_slice(*part, plane, budget) for part in compartments.values())))
     images = [Pixels(flat) for flat, _ in slices]
@@ -101,7 +106,7 @@ def _centre(mesh: Mesh) -> Array:
 def _slice(
     mesh: Mesh, fields: Mapping[str, Array], plane: Plane, budget: int
 ) -> tuple[Mesh, dict[str, Array]] | None:
-    """Triangles in the plane's coordinates, with the fields at their corners."""
+    """Return a mesh's section as triangles in the plane's coordinates, with the fields at their corners."""
     unit = np.ptp(mesh.points)
     if mesh.dimension == 3:  # Only the cells near the plane are worth smoothing.
         heights = ((mesh.points - plane.origin) @ plane.normal)[mesh.cells]
@@ -110,7 +115,9 @@ def _slice(
             return None
         mesh = Mesh(mesh.points, mesh.cells[near], 3, mesh.degree)
     smooth = Smooth(mesh, budget)
-    points, cells, values = smooth.mesh.points, smooth.mesh.cells, {k: smooth(v) for k, v in fields.items()}
+    points = smooth.mesh.points
+    cells = smooth.mesh.cells
+    values = {k: smooth(v) for k, v in fields.items()}
     if mesh.dimension == 3:
         pyvista = required("pyvista")
         grid = pyvista.UnstructuredGrid({pyvista.CellType.TETRA: cells}, points / unit)
@@ -120,7 +127,9 @@ def _slice(
         )
         if not cut.n_cells:
             return None
-        points, cells, values = unit * cut.points, cut.regular_faces, {k: cut.point_data[k] for k in fields}
+        points = unit * cut.points
+        cells = cut.regular_faces
+        values = {k: cut.point_data[k] for k in fields}
     flat = np.pad(points @ plane.frame.T, ((0, 0), (0, 1)))
     first, merged, _ = unique_rows(np.round(flat / unit + np.pi, 9))  # so that only the outline is a boundary
     return Mesh(flat[first], merged[cells], 2), {name: field[first] for name, field in values.items()}

@@ -13,14 +13,15 @@ import numpy as np
 
 from bsfem.analysis.bifurcations import Bifurcation
 from bsfem.arrays import Array
-from bsfem.geometry.simplex import Mesh
+from bsfem.mesh.simplex import Mesh
 from bsfem.plots.canvas import Picture, panels, save
 from bsfem.plots.fields import view_of
 
 type Data = Mapping[str, Any]
 
 MARKERS = {"fold": "o", "branch": "s", "hopf": "D"}
-SKETCHES_IN_ROW, MOST_SKETCHES = 5, 10
+SKETCHES_IN_ROW = 5
+MOST_SKETCHES = 10
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Sketch:
 
 
 def modes_figure(result: Data, sketches: Sequence[Sketch], path: Path) -> Path:
-    """The state, and then the real part of each mode."""
+    """Draw a steady state and the real part of each eigenmode, and save the figure."""
     figure, axes = panels(len(sketches), result["title"], size=(3.1, 2.5))
     titles = ["the steady state, " + ("stable" if result["stable"] else "unstable")]
     for number, rate in enumerate(result["rates"], 1):
@@ -52,8 +53,9 @@ def modes_figure(result: Data, sketches: Sequence[Sketch], path: Path) -> Path:
 def branches_figure(
     diagram: Data, sketches: Sequence[tuple[int, Data, Sketch]], theories: Sequence[Bifurcation], path: Path
 ) -> Path:
-    """Each sketch comes with its branch's number and its point."""
-    sketches, species = sketches[:MOST_SKETCHES], _shown_species(diagram, sketches, theories)
+    """Draw and save a bifurcation diagram. Each sketch comes with its branch's number and its point."""
+    species = _shown_species(diagram, sketches, theories)
+    sketches = sketches[:MOST_SKETCHES]
     rows = math.ceil(len(sketches) / SKETCHES_IN_ROW)
     figure = Picture(figsize=(12, 4.6 + 2.1 * rows), layout="constrained")
     figure.suptitle(diagram["title"], parse_math=False)
@@ -78,14 +80,14 @@ def branches_figure(
 
 
 def stretches(points: Sequence[Data]) -> Iterator[tuple[bool, list[Data]]]:
-    """A branch in parts that are stable or not. Each part ends at the point where the next begins."""
+    """Split a branch into stable and unstable parts. Each part ends at the point where the next begins."""
     for is_stable, run in groupby(pairwise(points), lambda pair: not any(p["unstable"] for p in pair)):
         steps = list(run)
         yield is_stable, [steps[0][0], *(second for _, second in steps)]
 
 
 def draw_diagram(axes: Any, diagram: Data, key: str, species: str) -> None:
-    """A statistic of one species. Stable parts are solid, and special points are marked."""
+    """Plot a statistic of one species along the branches. Stable parts are solid; special points marked."""
     for number, branch in enumerate(diagram["branches"]):
         colour = _colour(number)
         axes.plot([], [], color=colour, label=f"{number}: {branch['symmetry'] or 'branch'}")
@@ -99,10 +101,10 @@ def draw_diagram(axes: Any, diagram: Data, key: str, species: str) -> None:
             )
     special = [point for branch in diagram["branches"] for point in branch["special"]]
     for kind, marker in MARKERS.items():
-        if places := [(point["value"], point[key][species]) for point in special if point["kind"] == kind]:
+        if positions := [(point["value"], point[key][species]) for point in special if point["kind"] == kind]:
             label = "Hopf point" if kind == "hopf" else "branch point" if kind == "branch" else kind
             axes.scatter(
-                *np.transpose(places), s=26, marker=marker, fc="white", ec="black", zorder=3, label=label
+                *np.transpose(positions), s=26, marker=marker, fc="white", ec="black", zorder=3, label=label
             )
     values = [point["value"] for branch in diagram["branches"] for point in branch["points"]]
     axes.set(xlabel=diagram["parameter"], ylabel=f"{key} of {species}; solid if stable")

@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 
 from bsfem.arrays import Array
 from bsfem.errors import required
-from bsfem.geometry.simplex import Mesh
+from bsfem.mesh.simplex import Mesh
 from bsfem.plots.canvas import COLOURS, GREY, colour_bar, limits
 
 SECTORS = 72  # round a body of revolution
@@ -28,15 +28,16 @@ class Smooth:
             int(np.clip((budget / len(mesh.cells)) ** (1 / mesh.dimension), 1, most))
         )
         self._copies = 1 if not mesh.revolved else SECTORS if mesh.dimension == 1 else 2
-        self.mesh = _turned(self.mesh, self._copies) if mesh.revolved else self.mesh
+        self.mesh = _revolved(self.mesh, self._copies) if mesh.revolved else self.mesh
 
     def __call__(self, values: Array) -> Array:
         return np.tile((values[self._cells] @ self._basis.T).ravel(), self._copies)
 
 
-def _turned(mesh: Mesh, count: int) -> Mesh:
-    """Copies of a straight mesh round the z axis. Those of a line are joined by triangles."""
-    angles, (x, _, z) = 2 * np.pi * np.arange(count)[:, None] / count, mesh.points.T
+def _revolved(mesh: Mesh, count: int) -> Mesh:
+    """Revolve a straight mesh round the z axis in `count` copies. Those of a line are joined by triangles."""
+    angles = 2 * np.pi * np.arange(count)[:, None] / count
+    x, _, z = mesh.points.T
     points = np.stack(np.broadcast_arrays(x * np.cos(angles), x * np.sin(angles), z), axis=-1)
     cells = mesh.cells + len(x) * np.arange(count)[:, None, None]
     if mesh.dimension == 1:
@@ -46,7 +47,7 @@ def _turned(mesh: Mesh, count: int) -> Mesh:
 
 
 class SurfaceView:
-    """An off-screen view of a membrane from `direction`, before some grey ones. Use it in a `with` block."""
+    """An off-screen view of a membrane from `direction`, with those `around` in grey. A context manager."""
 
     def __init__(
         self,
@@ -95,12 +96,14 @@ class SurfaceView:
         self._plotter.close()
 
     def image(self, values: Array, bounds: tuple[float, float]) -> Array:
+        """Render a field with the given colour limits, and return the pixels."""
         self._shape["field"][:] = self._smooth(values)[self._index]
         self._actor.mapper.scalar_range = bounds
         self._plotter.render()
         return np.array(self._plotter.screenshot(return_img=True))
 
     def draw(self, axes: Any, values: Array, name: str, bounds: tuple[float, float] | None = None) -> None:
+        """Draw a field on the axes, with its colour bar."""
         bounds = bounds or limits(values.min(), values.max())
         axes.imshow(self.image(values, bounds))
         axes.set_axis_off()
@@ -111,7 +114,8 @@ class OutlineView:
     """The boundary of a 2D shape, with the interface of a SurfaceView."""
 
     def __init__(self, outline: Mesh, around: Sequence[Mesh] = ()) -> None:
-        self._smooth, self._around = Smooth(outline), [Smooth(mesh).mesh for mesh in around]
+        self._smooth = Smooth(outline)
+        self._around = [Smooth(mesh).mesh for mesh in around]
 
     def __enter__(self) -> Self:
         return self
@@ -120,7 +124,9 @@ class OutlineView:
         pass
 
     def draw(self, axes: Any, values: Array, name: str, bounds: tuple[float, float] | None = None) -> None:
-        bounds, fine = bounds or limits(values.min(), values.max()), self._smooth.mesh
+        """Draw a field on the axes, with its colour bar."""
+        bounds = bounds or limits(values.min(), values.max())
+        fine = self._smooth.mesh
         for other in self._around:
             axes.add_collection(LineCollection(other.points[other.cells, :2], color=GREY, linewidth=3))
         colours = self._smooth(values)[fine.cells].mean(axis=1)
@@ -140,7 +146,7 @@ class OutlineView:
 
 
 def principal_axes(mesh: Mesh) -> tuple[Array, Array]:
-    """The spreads of a membrane or a compartment in rising order, and their directions as columns."""
+    """Return a mesh's standard deviations along its principal axes, rising, and those axes as columns."""
     centres = mesh.points[mesh.corners].mean(axis=1) / np.ptp(mesh.points)
     spreads, axes = np.linalg.eigh(
         np.cov(centres.T, aweights=mesh.measures() / mesh.measures().max(), ddof=0)
@@ -149,7 +155,7 @@ def principal_axes(mesh: Mesh) -> tuple[Array, Array]:
 
 
 def long_axis(mesh: Mesh) -> Array | None:
-    """None for a round shape. One within a degree or two of a coordinate axis is taken for that."""
+    """Return the longest principal axis, snapped to a nearby coordinate axis; or None for a round shape."""
     spreads, axes = principal_axes(mesh)
     if spreads[-1] < 1.1 * spreads[0]:
         return None
@@ -157,9 +163,10 @@ def long_axis(mesh: Mesh) -> Array | None:
 
 
 def view_of(surface: Mesh, values: Array, around: Sequence[Mesh] = ()) -> SurfaceView | OutlineView:
-    """A long shape lies across the picture. A round one is seen from near the field's maximum."""
+    """Choose a view of a membrane: a long shape from the side, and a round one from near the maximum."""
     if surface.revolved:  # From the side, tilted toward the end that has the maximum.
-        (width, _, length), height = np.ptp(surface.points, axis=0), surface.points[:, 2]
+        width, _, length = np.ptp(surface.points, axis=0)
+        height = surface.points[:, 2]
         outside = np.vstack([mesh.points for mesh in (surface, *around)])[:, 2]
         tilt = (0.3 if length > 3 * width else 0.6) * (1 if height[values.argmax()] >= outside.mean() else -1)
         direction = np.array([0, -1, tilt])
@@ -169,7 +176,9 @@ def view_of(surface: Mesh, values: Array, around: Sequence[Mesh] = ()) -> Surfac
     if surface.dimension == 1:
         return OutlineView(surface, around)
     peak = surface.points[values.argmax()] - surface.points.mean(axis=0)
-    peak, axes, along = peak / (np.linalg.norm(peak) or 1), principal_axes(surface)[1], long_axis(surface)
+    peak = peak / (np.linalg.norm(peak) or 1)
+    axes = principal_axes(surface)[1]
+    along = long_axis(surface)
     if along is not None and not around:
         thin = axes[:, 0] * (np.sign(axes[:, 0] @ peak) or 1)
         direction = thin + 0.4 * (peak - (peak @ along) * along)
@@ -185,7 +194,7 @@ def view_of(surface: Mesh, values: Array, around: Sequence[Mesh] = ()) -> Surfac
 
 
 def draw_maps(all_axes: list[Any], sphere: Mesh, fields: dict[str, Array]) -> None:
-    """Equal-area maps, on axes with the Mollweide projection."""
+    """Draw fields on a sphere as equal-area maps, on axes with the Mollweide projection."""
     from scipy.spatial import KDTree
 
     smooth = Smooth(sphere, 150_000)

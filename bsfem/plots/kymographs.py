@@ -7,24 +7,26 @@ from typing import Any
 import numpy as np
 
 from bsfem.arrays import Array
-from bsfem.geometry.locating import carried
-from bsfem.geometry.simplex import Mesh
+from bsfem.mesh.locate import transferred
+from bsfem.mesh.simplex import Mesh
 from bsfem.plots.canvas import COLOURS, colour_bar, limits
 from bsfem.plots.fields import Smooth, long_axis
 
 BINS = 100
 
 
-class Track:
+class Binning:
     """Takes a field on a membrane to its means in bins along the coordinate."""
 
     def __init__(self, mesh: Mesh, values: Array) -> None:
-        """A round cell has no long axis, and takes the direction in which the given field is polarised."""
-        self.mesh, self._smooth = mesh, Smooth(replace(mesh, revolved=False), 150_000, 40)
+        """Choose the coordinate. On a round cell it is the direction of the given field's polarity."""
+        self.mesh = mesh
+        self._smooth = Smooth(replace(mesh, revolved=False), 150_000, 40)
         fine = self._smooth.mesh
-        self._weights, centres = fine.measures(), fine.points[fine.cells].mean(axis=1)
+        self._weights = fine.measures()
+        centres = fine.points[fine.cells].mean(axis=1)
         if mesh.dimension == 1:
-            places = _arclengths(mesh, fine)
+            coordinates = _arclengths(mesh, fine)
             self.label = "distance up the profile" if mesh.revolved else "distance round the outline"
         else:
             axis = long_axis(mesh)
@@ -34,17 +36,15 @@ class Track:
                 axis = axis if np.ptp(field) > 1e-4 * np.abs(field).max() and axis.any() else np.eye(3)[2]
             axis = axis / np.linalg.norm(axis) * np.sign(axis[np.abs(axis).argmax()])
             named = "xyz"[axis.argmax()] if axis.max() > 0.9999 else None
-            places, self.label = (
-                centres @ axis,
-                named or "distance along ({:.2f}, {:.2f}, {:.2f})".format(*axis),
-            )
-        count = min(BINS, int(len(places) ** (1 / mesh.dimension) / mesh.dimension) + 1)
-        self.edges = np.linspace(places.min(), places.max(), count + 1)
-        self._bins = np.clip(np.searchsorted(self.edges, places) - 1, 0, count - 1)
+            coordinates = centres @ axis
+            self.label = named or "distance along ({:.2f}, {:.2f}, {:.2f})".format(*axis)
+        count = min(BINS, int(len(coordinates) ** (1 / mesh.dimension) / mesh.dimension) + 1)
+        self.edges = np.linspace(coordinates.min(), coordinates.max(), count + 1)
+        self._bins = np.clip(np.searchsorted(self.edges, coordinates) - 1, 0, count - 1)
 
     def __call__(self, mesh: Mesh, values: Array) -> Array:
-        """The field may be on an earlier mesh. A bin that holds nothing is nan."""
-        field = self._on_cells(carried(mesh, values, self.mesh.points))
+        """Return a field's mean in each bin, or nan in an empty one. It may be on an earlier mesh."""
+        field = self._on_cells(transferred(mesh, values, self.mesh.points))
         sums, sizes = (np.bincount(self._bins, self._weights * f, len(self.edges) - 1) for f in (field, 1))
         return sums / np.where(sizes > 0, sizes, np.nan)
 
@@ -53,6 +53,7 @@ class Track:
 
 
 def draw_kymograph(axes: Any, times: Array, edges: Array, rows: Sequence[Array], label: str) -> None:
+    """Draw binned values, one row for each time, as colours over time and position."""
     bounds = limits(np.nanmin(rows), np.nanmax(rows))
     middles = (edges[1:] + edges[:-1]) / 2
     axes.pcolormesh(
@@ -62,22 +63,27 @@ def draw_kymograph(axes: Any, times: Array, edges: Array, rows: Sequence[Array],
 
 
 def _arclengths(outline: Mesh, fine: Mesh) -> Array:
-    """For each small cell of `fine`, the distance along the curves, taken one after another.
+    """Return the arclength at each small cell of `fine`, with the curves taken one after another.
 
     A closed curve starts at its rightmost corner, and goes anticlockwise. A profile starts at its lower end.
     """
-    corners, points = outline.corners, outline.points
+    corners = outline.corners
+    points = outline.points
     cells_at: dict[int, list[int]] = {}
     for cell, ends in enumerate(corners.tolist()):
         for corner in ends:
             cells_at.setdefault(corner, []).append(cell)
-    pieces = fine.measures().reshape(len(corners), -1)
-    places, done, length = np.empty(pieces.shape), np.zeros(len(corners), dtype=bool), 0.0
+    small_lengths = fine.measures().reshape(len(corners), -1)
+    coordinates = np.empty(small_lengths.shape)
+    done = np.zeros(len(corners), dtype=bool)
+    length = 0.0
     for corner in sorted(cells_at, key=lambda k: (len(cells_at[k]) > 1, points[k, 2], -points[k, 0])):
         while ahead := [cell for cell in cells_at[corner] if not done[cell]]:
             cell = max(ahead, key=lambda cell: points[corners[cell], 1].sum())
             way = 1 if corners[cell, 0] == corner else -1
-            steps = pieces[cell, ::way]
-            places[cell, ::way] = length + np.cumsum(steps) - steps / 2
-            done[cell], length, corner = True, length + steps.sum(), int(corners[cell].sum() - corner)
-    return places.ravel()
+            steps = small_lengths[cell, ::way]
+            coordinates[cell, ::way] = length + np.cumsum(steps) - steps / 2
+            done[cell] = True
+            length = length + steps.sum()
+            corner = int(corners[cell].sum() - corner)
+    return coordinates.ravel()

@@ -32,12 +32,12 @@ def plot(
     """
     album = Album(open_run(folder), time)
     figures = {f"{name}.png": draw for name, draw in _figures(album).items()}
-    star = album.star if animation and len(album.run.times) > 1 else None
+    membrane = album.star if animation and len(album.run.times) > 1 else None
     with OutputFolder(album.run.path / PLOTS if out is None else out, PLOT) as target:
-        target.reserve([*figures, *([ANIMATION] if star else [])])
+        target.reserve([*figures, *([ANIMATION] if membrane else [])])
         written = [save(draw(), target.claim(name)) for name, draw in figures.items()]
-        if star:
-            first, *others = album.animation(star)
+        if membrane:
+            first, *others = album.animation(membrane)
             with atomic(path := target.claim(ANIMATION)) as stream:
                 first.save(stream, format="GIF", save_all=True, append_images=others, duration=100, loop=0)
             written.append(path)
@@ -45,7 +45,7 @@ def plot(
 
 
 def figure(run: Run | str | os.PathLike[str], name: str | None = None, *, time: float | None = None) -> Any:
-    """One of the pictures of `plot`, by its file's name without the ending, as a Matplotlib figure."""
+    """Return a picture of `plot` as a Matplotlib figure. `name` is its file's name without the suffix."""
     figures = _figures(Album(run if isinstance(run, Run) else open_run(run), time))
     if name is not None and name not in figures:
         raise unknown("picture", name, figures)

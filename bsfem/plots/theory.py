@@ -18,7 +18,7 @@ SPECIAL_POINTS = {
 
 
 def draw_curves(axes: Any, diagram: Diagram, points: bool = True) -> None:
-    """Colours tell the degrees apart, and Hopf curves are dashed."""
+    """Draw neutral curves and the stable region. Colours tell degrees apart; Hopf curves are dashed."""
     if (diagram.growth < 0).any():
         axes.contourf(*diagram.grid, diagram.growth, levels=[np.nanmin(diagram.growth), 0], colors=["0.88"])
         axes.fill([], [], color="0.88", label="stable")
@@ -33,10 +33,10 @@ def draw_curves(axes: Any, diagram: Diagram, points: bool = True) -> None:
         )
         labelled.add(label)
     for kind, style in SPECIAL_POINTS.items() if points else ():
-        if places := [
+        if positions := [
             list(point["at"].values()) for point in diagram.special_points if point["kind"] == kind
         ]:
-            axes.scatter(*np.transpose(places), color="black", zorder=3, label=kind, **style)
+            axes.scatter(*np.transpose(positions), color="black", zorder=3, label=kind, **style)
     axes.set(
         xlabel=diagram.parameters[0],
         ylabel=diagram.parameters[1],
@@ -49,6 +49,7 @@ def draw_curves(axes: Any, diagram: Diagram, points: bool = True) -> None:
 
 
 def curves_figure(diagram: Diagram, title: str, path: Path) -> Path:
+    """Draw and save a diagram of neutral curves."""
     figure, (axes,) = panels(1, title, size=(7.5, 5.0))
     draw_curves(axes, diagram)
     _legend_beside(axes)
@@ -58,7 +59,7 @@ def curves_figure(diagram: Diagram, title: str, path: Path) -> Path:
 def draw_branches(
     axes: Any, branches: list[Branch], reach: float, origin: float = 0.0, slope: float = 1.0
 ) -> None:
-    """Amplitudes up to ε = ±reach against origin + ε/slope. Stable parts are solid."""
+    """Plot the amplitudes for |ε| ≤ reach against the parameter origin + ε/slope. Stable parts are solid."""
     for side, style in ((-1, "-"), (1, ":")):
         axes.plot(origin + np.array([0, side * reach]) / slope, [0, 0], style, color="black")
     for number, branch in enumerate(branches):
@@ -66,19 +67,21 @@ def draw_branches(
             (abs(s) for epsilon in (-reach, reach) for s in branch.amplitudes(epsilon)), default=1.0
         )
         s = np.linspace(-largest if branch.quadratic else 0, largest, 401)
-        place = np.where(np.abs(branch.epsilon(s)) <= reach, origin + branch.epsilon(s) / slope, np.nan)
+        values = np.where(np.abs(branch.epsilon(s)) <= reach, origin + branch.epsilon(s) / slope, np.nan)
         stable = np.array([branch.is_stable(value) for value in s])
         axes.plot(
-            np.where(stable, place, np.nan), s, "-", color=f"C{number}", linewidth=2, label=branch.symmetry
+            np.where(stable, values, np.nan), s, "-", color=f"C{number}", linewidth=2, label=branch.symmetry
         )
-        axes.plot(np.where(stable, np.nan, place), s, ":", color=f"C{number}")
+        axes.plot(np.where(stable, np.nan, values), s, ":", color=f"C{number}")
     axes.set_ylabel("amplitude (rms); solid if stable")
 
 
 def verification_figure(point: Bifurcation, runs: list[dict[str, Any]], verdict: str, path: Path) -> Path:
+    """Draw and save the predicted and the simulated amplitudes and growth rates."""
     title = f"Degree {point.l} at {point.parameter} = {point.value:.6g}: {verdict}"
     figure, (diagram, growth) = panels(2, title, size=(5.2, 3.9))
-    reach, slope = 1.25 * max(run["epsilon"] for run in runs), point.C11 or 1.0
+    reach = 1.25 * max(run["epsilon"] for run in runs)
+    slope = point.C11 or 1.0
     draw_branches(diagram, point.branches, reach, point.value, slope)
     signs = {b.symmetry: np.sign(b.stable_amplitudes(1e-3 * reach) or [1])[0] for b in point.branches}
     for start, style in (
@@ -120,12 +123,13 @@ def phase_figure(
         dynamics = "" if row.get("dynamics") in (None, "steady") else f", {row['dynamics']}"
         name = f"l = {row['l']}, {row['symmetry']}" if row.get("l") else row.get("symmetry", row["status"])
         if name == "finished":  # off the ball
-            name, dynamics = row["dynamics"] or name, ""
+            name = row["dynamics"] or name
+            dynamics = ""
         outcomes.setdefault((row.get("l", -1), name + dynamics), []).append(point)
-    for number, ((l, label), places) in enumerate(sorted(outcomes.items())):
+    for number, ((l, label), positions) in enumerate(sorted(outcomes.items())):
         marker = "X" if label == "failed" else "os^Dvp<h>*"[number % 10]
         axes.scatter(
-            *np.transpose(places),
+            *np.transpose(positions),
             marker=marker,
             s=70,
             facecolor="none",

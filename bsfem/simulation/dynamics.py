@@ -5,11 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bsfem.analysis.sphere.harmonics import rms_by_degree
 from bsfem.arrays import Array
-
-SETTLED = 2e-3  # of the pattern's rms, over the last tenth of the run
-PLATEAU = 1e-6  # of a signal's spread: a stretch that varies less shows only the solver's noise
+from bsfem.simulation.options import OUTCOME
+from bsfem.sphere.harmonics import rms_by_degree
 
 
 class History:
@@ -23,15 +21,17 @@ class History:
         self.samples: deque[Array] = deque(() if samples is None else samples, most)
 
     def add(self, t: float, sample: Array) -> None:
+        """Append a sample, unless its time is no later than the last."""
         if not self.times or t > self.times[-1]:
             self.times.append(t)
             self.samples.append(sample)
 
     def a_tenth_ago(self) -> Array:
+        """Return the sample at nine tenths of the last time."""
         return self.samples[max(int(np.searchsorted(self.times, 0.9 * self.times[-1], side="right")) - 1, 0)]
 
     def first_harmonic(self, period: float) -> Array:
-        """The f of Re(f exp(iωt)) over the last cycle, by species. Its harmonics are fitted with it."""
+        """Fit a Fourier series to the last cycle, and return by species the f of its term Re(f exp(iωt))."""
         times = np.array(self.times)
         is_recent = times >= times[-1] - period
         count = int(np.clip((is_recent.sum() - 1) // 4, 1, 8))
@@ -39,6 +39,7 @@ class History:
         return 2 * np.tensordot(np.linalg.pinv(waves)[count + 1], np.array(self.samples)[is_recent], 1)
 
     def dynamics(self, natural_time: float, invariants: Callable[[Array], Array]) -> tuple[str, float | None]:
+        """Classify the samples, with each species relative to its greatest size."""
         samples = np.array(self.samples)
         sizes = np.linalg.norm(samples, axis=2).max(axis=0)
         return classify(
@@ -49,11 +50,15 @@ class History:
 def classify(
     times: Array, samples: Array, natural_time: float, invariants: Callable[[Array], Array] = rms_by_degree
 ) -> tuple[str, float | None]:
-    """The dynamics and the period, from samples by time and species. No rotation changes `invariants`."""
+    """Return "steady", "periodic" or "unsettled", and any period, from samples by time and species.
+
+    `invariants` gives functions of the samples that no rotation changes.
+    """
     if len(times) < 2:
         return "unsettled", None
     first = min(max(int(np.searchsorted(times, 0.9 * times[-1], side="right")) - 1, 0), len(times) - 2)
-    recent, window = samples[first:], (times[-1] - times[first]) / natural_time
+    recent = samples[first:]
+    window = (times[-1] - times[first]) / natural_time
     amplitudes = np.linalg.norm(recent[..., 1:], axis=(1, 2))
     shapes = invariants(recent)
     shape_change = np.abs(shapes - shapes[-1]).max() / min(window, 1)
@@ -61,7 +66,7 @@ def classify(
     growing = amplitudes[-1] > 1.05 * amplitudes[0] + 1e-9
     # No mesh is perfectly round, so a steady pattern creeps toward the orientation that the mesh prefers.
     creeping = motion <= amplitudes[-1] * max(0.1, 2e-3 * window) + 1e-4
-    if shape_change <= SETTLED * amplitudes[-1] + 3e-5 and creeping and not growing:
+    if shape_change <= OUTCOME.settled * amplitudes[-1] + 3e-5 and creeping and not growing:
         return "steady", None
     period = _period(times, samples.reshape(len(times), -1))
     return ("periodic", period) if period else ("unsettled", None)
@@ -70,13 +75,14 @@ def classify(
 def _period(times: Array, samples: Array) -> float | None:
     """The least lag after which the last cycle repeats the one before, and does not fade or grow."""
     recent = slice(max(int(np.searchsorted(times, times[-1] / 3)) - 1, 0), None)
-    times, centred = times[recent], samples[recent] - samples[recent].mean(axis=0)
+    times = times[recent]
+    centred = samples[recent] - samples[recent].mean(axis=0)
     if len(times) < 16:
         return None
     leading = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -6:]
     grid, step = np.linspace(times[-1], times[0], 6000, retstep=True)
     signal = np.transpose([np.interp(grid, times, column) for column in leading.T])
-    flat = PLATEAU**2 * signal.var(axis=0).sum()
+    flat = OUTCOME.plateau**2 * signal.var(axis=0).sum()
 
     def mismatch(lag: int, length: int) -> float:
         last = signal[:length]
@@ -85,7 +91,8 @@ def _period(times: Array, samples: Array) -> float | None:
             return 1.0
         return float(np.sum((last - signal[lag : lag + length]) ** 2) / variation)
 
-    lag, best = 8, None
+    lag = 8
+    best = None
     while lag < len(grid) // 2 - 2:
         value = mismatch(lag, lag)
         if value < 0.05**2 and (best is None or value < best[0]):

@@ -11,9 +11,9 @@ from bsfem import signals
 from bsfem.errors import ComputationError, Interrupted, collected_warnings
 from bsfem.parallel import Comm, OnRoot
 from bsfem.simulation.progress import Progress
-from bsfem.simulation.recording import Recorder
+from bsfem.simulation.recorder import Recorder
+from bsfem.simulation.result import RunResult
 from bsfem.simulation.simulation import Simulation
-from bsfem.storage.display import Summary
 from bsfem.storage.folder import RunFolder
 
 type Observer = Callable[[Simulation], bool | None]  # called with each state; True on any rank ends the run
@@ -24,8 +24,11 @@ class Job(ExitStack):
 
     def __init__(self, comm: Comm, observers: Sequence[Observer], progress: bool) -> None:
         super().__init__()
-        self.comm, self.observers, self.shown = comm, observers, progress and comm.rank == 0
-        self.seconds, self._lapped = dict.fromkeys(("setup", "stepping", "output"), 0.0), time.perf_counter()
+        self.comm = comm
+        self.observers = observers
+        self.shown = progress and comm.rank == 0
+        self.seconds = dict.fromkeys(("setup", "stepping", "output"), 0.0)
+        self._lapped = time.perf_counter()
         self.warnings = self.enter_context(collected_warnings())
         self.enter_context(signals.deferred())
 
@@ -38,14 +41,15 @@ class Job(ExitStack):
 
     @contextmanager
     def setting_up(self, folder: OnRoot[RunFolder], case: str) -> Iterator[None]:
-        """If a signal stops the set-up of a case, leave its folder marked, and ready to resume."""
+        """Guard the set-up of a case: if a signal stops it, leave its folder marked and ready to resume."""
         try:
             yield
         except Interrupted as error:
             folder.do(lambda held: held.begin(case, "interrupted"))
             raise Interrupted(f"{error}{_advice(folder)}") from None
 
-    def carry_out(self, recorder: Recorder) -> dict[str, Any]:
+    def carry_out(self, recorder: Recorder) -> RunResult:
+        """Run to the end and return the summary. After a failure or a signal, keep the state and raise."""
         simulation = recorder.simulation
         self._lap("setup")
         try:
@@ -70,9 +74,10 @@ class Job(ExitStack):
 
     def _step(self, recorder: Recorder) -> bool:
         """Step to the end, or until an observer or a signal stops the run. Returns whether a signal did."""
-        simulation, saved = recorder.simulation, time.monotonic()
+        simulation = recorder.simulation
+        saved = time.monotonic()
         end = simulation.case.time.end or 0
-        bar = simulation.course.on_step = Progress(simulation.state.t, end, self.shown)
+        bar = simulation.loop.on_step = Progress(simulation.state.t, end, self.shown)
         try:
             for state in simulation:
                 self._lap("stepping")
@@ -81,13 +86,13 @@ class Job(ExitStack):
                 due = time.monotonic() - saved > simulation.case.output.checkpoint
                 # Clocks and signals differ between ranks, so they decide together.
                 votes = np.array([signals.stop_requested() and state.t < end, any(asked), due])
-                signalled, stopped, due = simulation.system.largest(votes)
+                signalled, stopped, due = simulation.discretisation.space.global_max(votes)
                 if due:
                     recorder.write_checkpoint()
                     saved = time.monotonic()
                 self._lap("output")
                 if stopped and not signalled:
-                    simulation.course.close()
+                    simulation.loop.close()
                 if signalled or stopped:
                     return bool(signalled)
         except Interrupted:  # while the run was computing ahead
@@ -97,10 +102,11 @@ class Job(ExitStack):
         return False
 
     def _lap(self, part: str) -> None:
-        before, self._lapped = self._lapped, time.perf_counter()
+        before = self._lapped
+        self._lapped = time.perf_counter()
         self.seconds[part] += self._lapped - before
 
-    def _finish(self, recorder: Recorder, status: str, error: str | None = None) -> dict[str, Any]:
+    def _finish(self, recorder: Recorder, status: str, error: str | None = None) -> RunResult:
         """Mark the folder first, so that it tells how the run ended even if describing the run fails."""
         simulation = recorder.simulation
         ending = {"status": status, "error": error, "t": simulation.state.t, "steps": simulation.state.steps}
@@ -111,7 +117,7 @@ class Job(ExitStack):
         self._lap("output")
         summary |= {"seconds": self.seconds, "warnings": list(dict.fromkeys(self.warnings))}
         recorder.folder.do(lambda folder: folder.write_summary(summary))
-        return Summary(self.comm.bcast(summary))
+        return RunResult(self.comm.bcast(summary), simulation.solution())
 
 
 def _advice(folder: OnRoot[RunFolder]) -> str:

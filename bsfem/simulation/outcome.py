@@ -5,68 +5,75 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bsfem.analysis.sphere.harmonics import TOP_DEGREE, rms_by_degree
-from bsfem.analysis.sphere.naming import UNIFORM, UNLISTED, Pattern, name_pattern
-from bsfem.analysis.sphere.waves import name_wave
 from bsfem.arrays import Array
 from bsfem.errors import dispensable
-from bsfem.geometry.locating import Interpolation, nearest_corners
-from bsfem.geometry.simplex import Mesh
+from bsfem.mesh.locate import Interpolation, nearest_corners
+from bsfem.mesh.simplex import Mesh
 from bsfem.parallel import on_root
 from bsfem.simulation.dynamics import History
+from bsfem.simulation.options import OUTCOME
 from bsfem.simulation.simulation import Simulation
+from bsfem.sphere.harmonics import TOP_DEGREE, rms_by_degree
+from bsfem.sphere.naming import UNIFORM, UNLISTED, Pattern, name_pattern
+from bsfem.sphere.waves import name_wave
 
 if TYPE_CHECKING:
     from bsfem.fem.probing import Probes
 
-HARMONIC_SAMPLES, POINT_SAMPLES = 1500, 5000  # steps that are remembered; each is about 2 MB a species
-PLACES = 40  # at which each species is watched, where harmonics would not show it all
-IMPRINT = 2e-3  # of the mean: the mesh's own pattern can reach this, whatever its estimated error
-
 
 class Outcome:
-    """All calls are collective."""
+    """The samples from which the dynamics and the pattern are named. All calls are collective."""
 
     def __init__(self, simulation: Simulation, kept: Mapping[str, Array]) -> None:
         """`kept` is what `arrays` gave when a checkpoint was written."""
-        self.simulation, case = simulation, simulation.case
-        self.harmonics = History(HARMONIC_SAMPLES, kept.get("history_times"), kept.get("history"))
-        self.points = History(POINT_SAMPLES, kept.get("watched_times"), kept.get("watched"))
+        self.simulation = simulation
+        case = simulation.case
+        self.harmonics = History(OUTCOME.harmonic_samples, kept.get("history_times"), kept.get("history"))
+        self.points = History(OUTCOME.point_samples, kept.get("watched_times"), kept.get("watched"))
         self._is_plain_ball = case.geometry.shape == "ball" and len(case.geometry.regions) == 2
-        self._places = kept.get("places", np.empty(0))
+        self._watched_at = kept.get("places", np.empty(0))
         self._probes: Probes | None = None
         # Adaptive steps follow the motion; fixed ones may be far finer than it.
-        end, every = case.time.end or 0, case.output.every or 0
-        self._spacing = min(every / 8, end / HARMONIC_SAMPLES) if case.time.step else 0.0
+        end = case.time.end or 0
+        every = case.output.every or 0
+        self._spacing = min(every / 8, end / OUTCOME.harmonic_samples) if case.time.step else 0.0
 
     def wants(self, t: float) -> bool:
+        """Tell whether a sample is due at a time."""
         times = self.harmonics.times or self.points.times
         return not times or t > times[-1] + self._spacing
 
     def add(self, statistics: Mapping[str, Mapping[str, float]], harmonics: Mapping[str, Array]) -> None:
-        """The present state, with its statistics and harmonics."""
+        """Sample the present state, whose statistics and harmonics are given."""
         state = self.simulation.state
         if harmonics:
             self.harmonics.add(state.t, np.array(list(harmonics.values())))
         moments = np.array([[row["mean"], row["std"]] for row in statistics.values()])
         if not self._is_plain_ball:
-            moments = np.hstack([moments, (self._watched()(state.y) - moments[:, :1]) / PLACES**0.5])
+            moments = np.hstack(
+                [moments, (self._watched()(state.y) - moments[:, :1]) / OUTCOME.watched_points**0.5]
+            )
         self.points.add(state.t, moments)
 
     def arrays(self) -> dict[str, Array]:
+        """Return the samples, as a checkpoint holds them."""
         histories = {"history": self.harmonics, "watched": self.points}
         samples = {key: np.array(history.samples) for key, history in histories.items()}
         times = {f"{key}_times": np.array(history.times) for key, history in histories.items()}
-        return samples | times | {"places": self._places}
+        return samples | times | {"places": self._watched_at}
 
     def to_dict(self, errors: Mapping[str, float]) -> dict[str, Any]:
-        """`errors` gives each species that has harmonics, with the absolute error that the mesh causes."""
-        system = self.simulation.system
-        seen = system.diffusivities[-len(system.model.surface) :]  # all, if there is no surface species
-        fastest, geometry = seen[seen < np.inf].max(initial=0), self.simulation.case.geometry
-        dimension = self.simulation.comm.bcast((mesh := self.simulation.mesh) and mesh.dimension)
-        radius = (dimension + geometry.axisymmetric) * system.volume / system.area
-        spectra = self.simulation.course.stage.spectra(self.simulation.state.y)
+        """Name the outcome. `errors` gives the absolute error in space of each species that has harmonics."""
+        space = self.simulation.discretisation.space
+        diffusivities = self.simulation.discretisation.operator.diffusivities(self.simulation.state.p)
+        seen = diffusivities[
+            -len(self.simulation.case.model.surface) :
+        ]  # all, if there is no surface species
+        fastest = seen[seen < np.inf].max(initial=0)
+        geometry = self.simulation.case.geometry
+        dimension = self.simulation.discretisation.dimension
+        radius = (dimension + geometry.axisymmetric) * space.volume / space.area
+        spectra = self.simulation.discretisation.spectra(self.simulation.state.y)
         natural_time = radius**2 / fastest if fastest else 1.0
 
         def named() -> dict[str, Any]:
@@ -74,7 +81,7 @@ class Outcome:
                 return self._named(errors, spectra, natural_time)
             return {"dynamics": None, "period": None}
 
-        return on_root(system.comm, named)
+        return on_root(space.comm, named)
 
     def _named(
         self, errors: Mapping[str, float], spectra: Mapping[str, Array], natural_time: float
@@ -110,8 +117,9 @@ class Outcome:
         """Those that lie mostly beyond the recorded degrees, and so cannot be named from them."""
         found = {}
         for name, x in zip(errors, self.harmonics.samples[-1] if errors else (), strict=True):
-            whole, seen = np.linalg.norm(spectra[name][1:]), np.linalg.norm(x[1:])
-            if whole > max(2**0.5 * seen, errors[name], IMPRINT * abs(x[0])):
+            whole = np.linalg.norm(spectra[name][1:])
+            seen = np.linalg.norm(x[1:])
+            if whole > max(2**0.5 * seen, errors[name], OUTCOME.mesh_imprint * abs(x[0])):
                 found[name] = Pattern(
                     1 + int(spectra[name][1:].argmax()),
                     UNLISTED,
@@ -123,24 +131,26 @@ class Outcome:
     def _watched(self) -> "Probes":
         from bsfem.fem.probing import Probes
 
-        system: Any = self.simulation.system  # Only a mesh has other shapes and regions.
-        if self._probes is None or self._probes.unknowns is not system:
-            self._probes = Probes(system, self._locate)
-            self._places = self._probes.places
+        space: Any = self.simulation.discretisation.space  # Only a mesh has other shapes and regions.
+        if self._probes is None or self._probes.space is not space:
+            self._probes = Probes(space, self._locate)
+            self._watched_at = self._probes.points
         return self._probes
 
     def _locate(self, species: int, mesh: Mesh) -> Interpolation:
-        if len(self._places):
-            return nearest_corners(mesh, self._places[species])
+        if len(self._watched_at):
+            return nearest_corners(mesh, self._watched_at[species])
         corners = np.unique(mesh.corners)
         return nearest_corners(
-            mesh, mesh.points[np.resize(np.random.default_rng(0).permutation(corners), PLACES)]
+            mesh,
+            mesh.points[np.resize(np.random.default_rng(0).permutation(corners), OUTCOME.watched_points)],
         )
 
 
 def _pattern(error: float, now: Array, before: Array) -> Pattern:
     """One that is within the mesh's error counts only if it has a symmetry and is not fading."""
-    pattern, amplitude = name_pattern(now, 1e-7), np.linalg.norm(now[1:])
+    pattern = name_pattern(now, 1e-7)
+    amplitude = np.linalg.norm(now[1:])
     is_doubtful = pattern.symmetry == UNLISTED or amplitude < 0.99 * np.linalg.norm(before[1:])
-    is_faint = amplitude < max(IMPRINT * abs(now[0]), error)
+    is_faint = amplitude < max(OUTCOME.mesh_imprint * abs(now[0]), error)
     return name_pattern(now[:1]) if is_faint and is_doubtful else pattern

@@ -8,15 +8,18 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bsfem.stepping.state import State
+from bsfem.core.state import State
 
-FIRST_LINE, LONGEST_SILENCE = 10.0, 120.0  # seconds; the pauses double from one to the other
+# seconds; the pauses double from one to the other
+FIRST_LINE = 10.0
+LONGEST_SILENCE = 120.0
 _LAUNCHERS = ("hydra_pmi_proxy", "mpiexec", "mpirun", "orte", "prte")
 
 
 def watched() -> bool:
-    """Whether standard error ends on a terminal. A launcher puts a pipe in between, so look at its own."""
-    target, process = "", os.getppid()
+    """Tell whether standard error ends on a terminal. Under a launcher's pipe, look at the launcher's."""
+    target = ""
+    process = os.getppid()
     with suppress(OSError, ValueError):
         while Path(f"/proc/{process}/comm").read_text().startswith(_LAUNCHERS):
             target = os.readlink(f"/proc/{process}/fd/2")
@@ -29,7 +32,9 @@ class Progress:
 
     def __init__(self, start: float, end: float, shown: bool) -> None:
         self.bar: Any = None
-        self._start, self._end, self._began = start, end, time.monotonic()
+        self._start = start
+        self._end = end
+        self._began = time.monotonic()
         self._due = FIRST_LINE if shown else math.inf
         if shown and watched():
             from tqdm import tqdm
@@ -53,12 +58,13 @@ class Progress:
                 os.write(2, f"bsfem: {line}\n".encode())
 
     def close(self) -> None:
+        """Take the bar away."""
         if self.bar is not None:
             self.bar.close()
 
 
 def _pace(state: State) -> str:
-    return f"step {state.steps}, dt = {float(state.step or 0):.3g}"
+    return f"step {state.steps}, dt = {float(state.controller.next_step or 0):.3g}"
 
 
 def _span(seconds: float) -> str:

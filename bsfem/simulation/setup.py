@@ -5,10 +5,12 @@ from typing import Any
 
 from bsfem.case.case import Case
 from bsfem.case.loading import CaseLike, load
+from bsfem.discretisation import Discretisation
 from bsfem.errors import InputError, log
-from bsfem.geometry.anatomy import Anatomy
-from bsfem.parallel import NO_DOLFINX, Alone, Comm, everyone, has_dolfinx, on_root, world
-from bsfem.simulation.stage import Stage
+from bsfem.mesh.tagged_mesh import TaggedMesh
+from bsfem.parallel import Comm, on_root
+from bsfem.simulation.methods import method_of
+from bsfem.simulation.restart import Restart
 from bsfem.storage.checkpoint import Checkpoint
 
 
@@ -17,12 +19,18 @@ class Setup:
     """Every rank has the case; only rank 0 has the rest."""
 
     case: Case
-    anatomy: Anatomy | None
-    checkpoint: Checkpoint | None = None
+    tagged_mesh: TaggedMesh | None
+    checkpoint: Checkpoint | None = None  # of this run, to go on from
+    restart: Restart | None = None  # another run's state, to take the initial values from
+
+    def discretise(self, comm: Comm) -> Discretisation:
+        """Build the discretisation. Collective."""
+        arrays = self.checkpoint.arrays if self.checkpoint else None
+        return method_of(self.case).discretise(self.case, comm, self.tagged_mesh, arrays)
 
 
 def runnable(case: CaseLike) -> Case:
-    """The case with its time settings' defaults written in."""
+    """Return the case with the defaults of its time settings written in."""
     case = load(case)
     if case.time.end is None:
         raise InputError("time.end is missing: a simulation needs an end time.")
@@ -36,32 +44,12 @@ def runnable(case: CaseLike) -> Case:
     return case.set(changes if case.time.step else changes | {"time.tolerance": case.time.tolerance})
 
 
-def joined(case: Case | None, comm: Comm | None) -> Comm:
-    """The communicator that a public call was given, or else all ranks; with what the case needs started."""
-    if case and case.series:
-        return comm or everyone()
-    if case and not has_dolfinx():
-        from bsfem.spectral.scope import outside_series
+def resolved(case: Case, comm: Comm, start: Checkpoint | None = None) -> Setup:
+    """Choose the first resolution, and write it in the case. Collective.
 
-        if not outside_series(case):
-            raise InputError(f"{NO_DOLFINX}\nSo does this case, with --set solver.method=spectral.")
-    ranks = world()
-    return comm if comm and not isinstance(comm, Alone) else ranks
-
-
-def method_of(case: Case) -> type[Stage]:
-    """Each is imported only when it is used."""
-    if case.series:
-        from bsfem.simulation.on_series import SeriesStage
-
-        return SeriesStage
-    from bsfem.simulation.on_mesh import MeshStage
-
-    return MeshStage
-
-
-def meshed(case: Case, comm: Comm) -> Setup:
-    """With its first resolution written in the case, and its mesh. Collective."""
-    method = method_of(case)
-    choices, anatomy = on_root(comm, lambda: method.resolved(case), share=False) or (None, None)
-    return Setup(case.set(comm.bcast(choices)), anatomy)
+    Rank 0 may pass a state to `start` from, in place of the case's `start.run`.
+    """
+    restart = on_root(comm, lambda: Restart(start, case) if start else Restart.of(case), share=False)
+    found = on_root(comm, lambda: method_of(case).resolve(case, restart), share=False)
+    changes, tagged_mesh = found or (None, None)
+    return Setup(case.set(comm.bcast(changes)), tagged_mesh, None, restart)

@@ -7,32 +7,50 @@ import numpy as np
 
 from bsfem.arrays import Array
 from bsfem.case.loading import CaseLike
-from bsfem.errors import ComputationError, log
-from bsfem.geometry.anatomy import Anatomy
-from bsfem.geometry.simplex import Mesh
+from bsfem.core.protocols import Field
+from bsfem.core.state import State
+from bsfem.core.statistics import statistics
+from bsfem.discretisation import Discretisation
+from bsfem.errors import ComputationError, InputError, log
+from bsfem.mesh.simplex import Mesh
 from bsfem.parallel import Comm
-from bsfem.simulation.course import Course
-from bsfem.simulation.setup import Setup, joined, meshed, method_of, runnable
-from bsfem.simulation.stage import Fields, Initial
-from bsfem.stepping.protocol import Solvers
-from bsfem.stepping.state import State
+from bsfem.simulation.adaptivity import AdaptiveLoop
+from bsfem.simulation.methods import communicator
+from bsfem.simulation.modes import Projection, output_mode_projection
+from bsfem.simulation.setup import Setup, resolved, runnable
+from bsfem.simulation.solution import Solution, Start, with_start
 
 
 class Simulation:
     """Iterating yields the initial state and then the state after each step. All calls are collective.
 
     A state has the time `t`, the count of `steps`, and `is_output`. `initial` replaces the case's initial
-    values by a function of a species' name and an array of points; the case's noise is still added.
+    values by a function of a species' name and an array of points; the case's noise is still added. `start`
+    is a result's `state`, or the path of a run or a state file, as in `start.run`.
     """
 
     def __init__(
-        self, case: CaseLike | Setup, *, initial: Initial | None = None, comm: Comm | None = None
+        self,
+        case: CaseLike | Setup,
+        *,
+        initial: Field | None = None,
+        start: Start = None,
+        comm: Comm | None = None,
     ) -> None:
-        case = case if isinstance(case, Setup) else runnable(case)
-        self.comm = comm = joined(case.case if isinstance(case, Setup) else case, comm)
-        setup = case if isinstance(case, Setup) else meshed(case, comm)
-        stage = method_of(setup.case).opened(setup.case, comm, setup.anatomy, setup.checkpoint)
-        self.case, self.course = setup.case, Course(stage, initial, setup.checkpoint)
+        if initial is not None and not callable(initial):
+            raise InputError(
+                "initial: expected a function of a species' name and points. Or set the case's own."
+            )
+        if isinstance(case, Setup):
+            self.comm = communicator(case.case, comm)
+            setup = case
+        else:
+            case, stored = with_start(runnable(case), start)
+            self.comm = communicator(case, comm)
+            setup = resolved(case, self.comm, stored)
+        self.case = setup.case
+        self.loop = AdaptiveLoop(setup.discretise(self.comm), setup, initial)
+        self._projection: tuple[Discretisation, Projection] | None = None
         if self.case.geometry.axisymmetric:
             log.warning(
                 "geometry.axisymmetric: this run cannot break the symmetry about z, so its pattern may be "
@@ -43,74 +61,95 @@ class Simulation:
 
     @property
     def state(self) -> State:
-        return self.course.state
+        """The last state that was accepted."""
+        return self.loop.state
 
     @property
-    def system(self) -> Fields:
-        """This and the next three change when the mesh is refined."""
-        return self.course.stage.system
-
-    @property
-    def solvers(self) -> Solvers:
-        return self.course.stage.solvers
-
-    @property
-    def anatomy(self) -> Anatomy | None:
-        """On rank 0."""
-        return self.course.stage.anatomy
+    def discretisation(self) -> Discretisation:
+        """The space and the operator that `state` belongs to. They change when the mesh is refined."""
+        return self.loop.discretisation
 
     @property
     def mesh(self) -> Mesh | None:
-        return self.anatomy.mesh if self.anatomy else None
+        """On rank 0, the whole mesh."""
+        tagged_mesh = self.discretisation.tagged_mesh
+        return tagged_mesh.mesh if tagged_mesh else None
 
     def __iter__(self) -> Iterator[State]:
-        """Goes on from `state`, which is always the last good one."""
+        """Go on from `state`, which is always the last good one."""
         try:
-            yield from self.course
+            yield from self.loop
         except ComputationError:
-            self.course.stage.stepper.close()
+            self.loop.stepper.close()
             raise
 
     def accuracy(self) -> dict[str, Any]:
-        """The estimated relative error that the mesh has caused so far: the largest, and each species'."""
-        ledger = self.course.ledger
-        errors = dict(zip(self.case.model.names, ledger.by_species().tolist(), strict=True))
-        tolerance = self.case.geometry.tolerance
+        """Return the estimated relative error in space so far: the largest, and by species."""
+        history = self.loop.history
+        errors = dict(zip(self.case.model.names, history.by_species().tolist(), strict=True))
         return {
             "space": max(errors.values()),
             "species": errors,
-            "tolerance": tolerance,
-            "refinements": ledger.refinements,
+            "tolerance": self.case.geometry.tolerance,
+            "refinements": history.refinements,
         }
 
-    def statistics(self) -> dict[str, dict[str, float]]:
-        """By species: min and max (nodal, on a mesh); mean, std, integral; L2 norms of it and its rate."""
-        return self.course.stage.measures.statistics(self.state.y, self.state.rate)
+    def statistics(self) -> dict[str, dict[str, Any]]:
+        """Return by species: min, max, mean, std, integral, the L2 norms of it and its rate, and `regions`.
+
+        On a mesh, the extremes are those at the nodes.
+        """
+        space = self.discretisation.space
+        regions = space.region_statistics(self.state.y)
+        table = statistics(space, self.state.y, self.state.dydt)
+        return {name: {**row, "regions": regions[name]} for name, row in table.items()}
 
     def probes(self) -> dict[str, dict[str, float]]:
-        """By probe and by species, the value there or at the nearest point of its regions."""
+        """Return by probe and species the value there, or at the nearest point of the species' regions."""
         names = [name for name, _ in self.case.output.probes]
-        values = self.course.stage.probes(self.state.y).T.tolist() if names else []
-        return {
-            n: dict(zip(self.case.model.names, row, strict=True))
-            for n, row in zip(names, values, strict=True)
-        }
+        rows = self.discretisation.probes(self.state.y).T.tolist() if names else []
+        species = self.case.model.names
+        return {name: dict(zip(species, row, strict=True)) for name, row in zip(names, rows, strict=True)}
 
     def fields(self) -> dict[str, tuple[Array, Array]]:
-        """On rank 0, the points and the values of each species; an empty dictionary on the other ranks."""
-        gathered, fields = self.system.gather(self.state.y), {}
+        """Return on rank 0 the points and the values of each species; on the other ranks, nothing."""
+        gathered = self.discretisation.space.gather(self.state.y)
+        if (tagged_mesh := self.discretisation.tagged_mesh) is None:
+            return {}
+        fields = {}
         for species, values in zip(self.case.model.species, gathered, strict=True):
-            if self.anatomy:
-                points = self.anatomy.part(self.anatomy.layout.home(species))[0].points
-                fields[species.name] = points, np.resize(values, len(points))
+            points = tagged_mesh.part(tagged_mesh.layout.home(species))[0].points
+            fields[species.name] = points, np.resize(values, len(points))
         return fields
 
+    def solution(self) -> Solution:
+        """Return the present fields, for another computation to start from."""
+        return Solution.of(self.discretisation, self.state.y, t=self.state.t)
+
     def harmonics(self, state: State | None = None) -> dict[str, Array]:
-        """On a ball, the real harmonic coefficients to degree 12 of each species on its surface."""
+        """Return, on a ball, the real harmonic coefficients to degree 12 of each species on its surface."""
         if self.case.geometry.shape != "ball":
             return {}
-        return self.course.stage.harmonics((state or self.state).y)
+        return self.discretisation.harmonics((state or self.state).y)
 
     def mode(self, state: State | None = None) -> Array:
-        """The real coefficients of the leading eigenmode of the degree `output.mode`, by its adjoint."""
-        return self.course.stage.mode((state or self.state).y)
+        """Return the real coefficients of the leading eigenmode of the degree `output.mode`."""
+        if self._projection is None or self._projection[0] is not self.discretisation:
+            self._projection = self.discretisation, output_mode_projection(self.discretisation)
+        return self._projection[1]((state or self.state).y)
+
+    def function(self, name: str) -> Any:
+        """Return a copy of a species as a `dolfinx.fem.Function` on its submesh. For finite elements."""
+        return self.discretisation.dolfinx_function(self.state.y, name)
+
+    def mass_matrix(self) -> Any:
+        """Return M of  M y' = F(y, t)  as a new PETSc matrix, where y is `state.y`. For finite elements."""
+        return self.discretisation.petsc_matrix(self.state.point, jacobian=False)
+
+    def jacobian(self) -> Any:
+        """Return ∂F/∂y as a new PETSc matrix. For finite elements."""
+        return self.discretisation.petsc_matrix(self.state.point, jacobian=True)
+
+    def residual(self) -> Array:
+        """Return this rank's entries of F at the present state."""
+        return np.array(self.discretisation.operator.rhs(self.state.y, self.state.t, self.state.p))

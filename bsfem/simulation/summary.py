@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 
 from bsfem import __version__
-from bsfem.analysis.sphere.harmonics import rms_by_degree, rows_of, to_amplitudes
 from bsfem.arrays import Array
+from bsfem.core.state import State
+from bsfem.core.statistics import statistics
 from bsfem.files import csv_text
-from bsfem.geometry import mesher
+from bsfem.mesh.generate import gmsh_api
 from bsfem.model.model import Model
 from bsfem.parallel import on_root
 from bsfem.simulation.outcome import Outcome
 from bsfem.simulation.simulation import Simulation
-from bsfem.stepping.state import State
+from bsfem.sphere.harmonics import rms_by_degree, rows_of, to_amplitudes
 from bsfem.storage.series import Rows
 from bsfem.storage.tables import Row
 
@@ -25,11 +26,13 @@ type Table = Mapping[str, Row]
 
 
 def rows(simulation: Simulation, state: State) -> Rows:
-    """Those of a frame."""
-    measures = simulation.course.stage.measures
-    tables = {"series": _flat(measures.statistics(state.y, state.rate))}
+    """Return a frame's row of each table."""
+    space = simulation.discretisation.space
+    tables = {"series": _flat(statistics(space, state.y, state.dydt))}
     if len(simulation.case.geometry.regions) > 2:
-        tables["series"] |= _flat({name: _flat(own) for name, own in measures.by_region(state.y).items()})
+        tables["series"] |= _flat(
+            {name: _flat(own) for name, own in space.region_statistics(state.y).items()}
+        )
     for name, x in simulation.harmonics(state).items():
         rms = rms_by_degree(x).tolist()
         tables.setdefault("spectrum", {}).update({f"{name}.rms{l}": value for l, value in enumerate(rms)})
@@ -40,20 +43,21 @@ def rows(simulation: Simulation, state: State) -> Rows:
     return tables
 
 
-def step_row(statistics: Table, harmonics: Mapping[str, Array]) -> dict[str, Row]:
-    """With the spectrum of the first species that has one."""
-    row = _flat(statistics)
+def step_row(moments: Table, harmonics: Mapping[str, Array]) -> dict[str, Row]:
+    """Return the row of steps.csv, with the spectrum of the first species that has one."""
+    row = _flat(moments)
     for name in list(harmonics)[:1]:
         row |= {f"{name}.rms{l}": value for l, value in enumerate(rms_by_degree(harmonics[name]).tolist())}
     return {"steps": row}
 
 
 def probe_row(simulation: Simulation) -> dict[str, Row]:
+    """Return the row of probes.csv, if the case has probes."""
     return {"probes": _flat(simulation.probes())} if simulation.case.output.probes else {}
 
 
 def units_table(model: Model, tables: Mapping[str, Iterable[str]]) -> str:
-    """The unit of each column that has one. `size` is that of the region: a volume, an area or a length."""
+    """Return the text of units.csv. `size` stands for the region's volume, area or length."""
     units = {species.name: species.unit for species in model.species}
     time, length = (model.tables["units"][key] for key in ("time", "length"))
     forms = {"integral": "({})*size", "l2": "({})*sqrt(size)", "rate_l2": f"({{}})*sqrt(size)/({time})"}
@@ -68,45 +72,46 @@ def units_table(model: Model, tables: Mapping[str, Iterable[str]]) -> str:
 
 
 def summary(simulation: Simulation, outcome: Outcome, first_integrals: list[float]) -> dict[str, Any]:
-    state, case, system, solvers = simulation.state, simulation.case, simulation.system, simulation.solvers
-    measures, statistics, harmonics = (
-        simulation.course.stage.measures,
-        simulation.statistics(),
-        simulation.harmonics(),
-    )
-    by_region, regions, accuracy = measures.by_region(state.y), measures.regions(), simulation.accuracy()
-    species: dict[str, dict[str, Any]] = {
-        s.name: {**statistics[s.name], "regions": by_region[s.name]} | ({"unit": s.unit} if s.unit else {})
-        for s in case.model.species
-    }
+    """Return what a run's JSON says of its last state."""
+    state = simulation.state
+    case = simulation.case
+    discretisation = simulation.discretisation
+    space = discretisation.space
+    species = simulation.statistics()
+    harmonics = simulation.harmonics()
+    accuracy = simulation.accuracy()
+    outcome.add(species, harmonics)
+    for one in case.model.species:
+        species[one.name] |= {"unit": one.unit} if one.unit else {}
     errors = {}
     for name, x in harmonics.items():
         species[name]["rms"] = rms_by_degree(x).tolist()
         errors[name] = accuracy["species"][name] * max(species[name]["max"], -species[name]["min"])
-    outcome.add(statistics, harmonics)
     result = {"title": case.title, "t": state.t, "steps": state.steps, "rejected_steps": state.rejected}
     result |= {"species": species, **outcome.to_dict(errors), "probes": simulation.probes()}
     if case.model.units.in_use:
         result["units"] = dict(case.model.tables["units"])
-    amounts = {"initial": first_integrals, "final": system.integrals(state.y), "removed": state.removed}
-    mesh = on_root(simulation.comm, lambda: simulation.mesh.report() if simulation.mesh else {})
+    amounts = {"initial": first_integrals, "final": space.integrals(state.y), "removed": state.removed}
+    laws = discretisation.conserved
+    counts = discretisation.solvers.counts
+    mesh = on_root(simulation.comm, lambda: whole.report() if (whole := simulation.mesh) else {})
     return result | {
         "conserved": [
             {"total": name, **{key: float(np.sum(law * np.array(value))) for key, value in amounts.items()}}
-            for name, law in system.totals.items()
+            for name, law in zip(laws.names, laws.weights, strict=True)
         ],
         "accuracy": accuracy,
-        "regions": regions,
-        "mesh": mesh | {"area": system.area, "volume": system.volume},
+        "regions": {name: {"measure": measure} for name, measure in space.region_measures().items()},
+        "mesh": mesh | {"area": space.area, "volume": space.volume},
         "solver": {
-            "unknowns": system.count,
-            "method": solvers.description,
-            "setups": solvers.setups,
-            "solves": solvers.solves,
-            "iterations": solvers.iterations,
-            **simulation.course.stage.described(),
+            "unknowns": space.count,
+            "method": discretisation.solvers.description,
+            "setups": counts.setups,
+            "solves": counts.solves,
+            "iterations": counts.iterations,
+            **discretisation.describe(),
         },
-        "linear": system.linear,
+        "linear": discretisation.operator.is_linear,
         "scheme": case.time.scheme,
         "seed": case.time.seed,
         "ranks": simulation.comm.size,
@@ -134,5 +139,5 @@ def _versions() -> dict[str, str | None]:
     names = [name for name in ("dolfinx", "mpi4py", "numpy", "sympy") if sys.modules.get(name)]
     versions: dict[str, str | None] = {"bsfem": __version__, "python": platform.python_version()}
     if petsc := sys.modules.get("petsc4py.PETSc"):
-        versions |= {"petsc": "{}.{}.{}".format(*petsc.Sys.getVersion()), "gmsh": mesher.version()}
+        versions |= {"petsc": "{}.{}.{}".format(*petsc.Sys.getVersion()), "gmsh": gmsh_api.version()}
     return versions | {name: sys.modules[name].__version__ for name in names}

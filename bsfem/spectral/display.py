@@ -6,15 +6,16 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from bsfem.arrays import Array
-from bsfem.geometry.anatomy import marked
-from bsfem.geometry.locating import interpolation
-from bsfem.geometry.repair import oriented
-from bsfem.geometry.simplex import Mesh, lattice
+from bsfem.mesh.locate import interpolation
+from bsfem.mesh.orientation import oriented
+from bsfem.mesh.simplex import Mesh, lattice
+from bsfem.mesh.tagged_mesh import marked
 from bsfem.model.species import BULK, SURFACE
 from bsfem.spectral.series import Series
-from bsfem.spectral.sphere import Rings
+from bsfem.spectral.transforms import Rings
 
-LEAST_BANDS, MOST_LAYERS = 10, 8
+LEAST_BANDS = 10
+MOST_LAYERS = 8
 
 
 class Display:
@@ -30,11 +31,13 @@ class Display:
         self._profiles = series.profiles(radii)
         points = series.radius * np.multiply.outer(radii, np.moveaxis(self._rings.directions, 0, -1))
         mesh, self._nodes = Mesh(points.reshape(-1, 3), _cells(layers, bands), 3, 2).compact()
-        self.anatomy = marked(oriented(mesh)[0])
+        self.tagged_mesh = marked(oriented(mesh)[0])
         self._outer = self._nodes[self._nodes >= points[:-1, ..., 0].size] - points[:-1, ..., 0].size
 
     def values(self, y: Array) -> list[Array]:
-        series, (bulk, surface) = self.series, self.series.parts(y)
+        """Return each species at the nodes of its region."""
+        series = self.series
+        bulk, surface = self.series.parts(y)
         inside = [
             field[0, :1]
             if one.mixed
@@ -45,11 +48,11 @@ class Display:
         return [*inside, *(field.ravel()[self._outer] for field in outside)]
 
     def function(self, fields: Sequence[Array]) -> Callable[[str, Array], Array]:
-        """Of a species' name and points, between the nodes."""
+        """Return the interpolant of nodal fields, as a function of a species' name and points."""
 
         def field(name: str, points: Array) -> Array:
             i = self.series.names.index(name)
-            mesh = self.anatomy.region(BULK if i < self.series.b else SURFACE)
+            mesh = self.tagged_mesh.region(BULK if i < self.series.b else SURFACE)
             return interpolation(mesh, points)(np.resize(fields[i], len(mesh.points)))
 
         return field
@@ -63,7 +66,8 @@ def _cells(layers: int, bands: int) -> Array:
     def number(rings: Array, meridians: Array) -> Array:
         return rings * shape[2] + meridians % shape[2] * (rings % (2 * bands) > 0)
 
-    upper, lower = number(ring, meridian), number(ring + 2, meridian)
+    upper = number(ring, meridian)
+    lower = number(ring + 2, meridian)
     quads = np.stack([upper[:, :-1], upper[:, 1:], lower[:, :-1], lower[:, 1:]], axis=-1)
     triangles = np.sort(np.vstack([quads[1:, :, :3], quads[:-1, :, 1:]]).reshape(-1, 3), axis=1)
     # A prism is cut from its corners in rising order, so that neighbours agree.

@@ -9,7 +9,7 @@ import numpy as np
 
 from bsfem.arrays import Array
 from bsfem.spectral.series import Series
-from bsfem.spectral.sphere import Rings
+from bsfem.spectral.transforms import Rings
 
 CLOSE = 0.15  # of the range: a peak of the grid that is lower than the highest by more cannot overtake it
 INNER_PEAKS = 3
@@ -19,22 +19,29 @@ type Heights = Callable[[Array, Array], Array]  # at points by climber and stenc
 
 
 class Extremes:
+    """Calling it returns the least and the greatest value of each species."""
+
     def __init__(self, series: Series) -> None:
         self.series: Series = weakref.proxy(series)
-        top, count = series.degree, 2 * series.degree + 1
+        top = series.degree
+        count = 2 * series.degree + 1
         self._rings = Rings(top, np.pi * (np.arange(count + 1) + 0.5) / (count + 1), 2 * count)
         self._inner = Rings(top, np.linspace(0, np.pi, top + 3), count + 1)
         self._radii = np.sin(np.pi / 2 * np.linspace(0, 1, series.radial + 3))
         self._profiles = series.profiles(self._radii)
         # Continued past the poles, a field is a trigonometric polynomial of both angles.
         angles = 2 * np.pi * np.arange(count) / count
-        self._torus, self._analysis = Rings(top, angles, count), np.linalg.inv(self._waves(angles))
+        self._torus = Rings(top, angles, count)
+        self._analysis = np.linalg.inv(self._waves(angles))
 
     def on_grid(self, y: Array) -> tuple[Array, Array]:
+        """Return the extremes on the grid alone."""
         fields = self._rings.values(self.series.traces(y))
-        lows, highs = fields.min(axis=(1, 2)), fields.max(axis=(1, 2))
+        lows = fields.min(axis=(1, 2))
+        highs = fields.max(axis=(1, 2))
         for i, shells in enumerate(self._shells(y)):
-            lows[i], highs[i] = min(lows[i], shells.min()), max(highs[i], shells.max())
+            lows[i] = min(lows[i], shells.min())
+            highs[i] = max(highs[i], shells.max())
         return lows, highs
 
     def __call__(self, y: Array) -> tuple[Array, Array]:
@@ -55,15 +62,18 @@ class Extremes:
 
     def _on_sphere(self, z: Array) -> Array:
         half = self._rings.values(z[len(z) // 2 :])
-        grids, directions = np.concatenate([-half, half]), self._rings.directions.reshape(3, -1).T
+        grids = np.concatenate([-half, half])
+        directions = self._rings.directions.reshape(3, -1).T
         peaks = [_peaks(grid, grid.max(), 2 * self.series.degree + 4) for grid in grids]
-        tops, owners = grids.max(axis=(1, 2)), np.repeat(np.arange(len(z)), list(map(len, peaks)))
+        tops = grids.max(axis=(1, 2))
+        owners = np.repeat(np.arange(len(z)), list(map(len, peaks)))
         if len(owners):
             tables = self._analysis @ self._torus.values(z) @ self._analysis.T
 
             def heights(points: Array, climbers: Array) -> Array:
                 x, y, height = np.moveaxis(points, -1, 0)
-                down, around = self._waves(np.arctan2(np.hypot(x, y), height)), self._waves(np.arctan2(y, x))
+                down = self._waves(np.arctan2(np.hypot(x, y), height))
+                around = self._waves(np.arctan2(y, x))
                 for k in np.unique(own := owners[climbers]):
                     down[own == k] = np.tensordot(down[own == k], tables[k], 1)
                 return np.vecdot(down, around)
@@ -76,7 +86,8 @@ class Extremes:
 
     def _inside(self, field: Array, shells: Array, outside: float) -> float:
         """The greatest value of a bulk species, given that on the membrane."""
-        best, peaks = max(outside, shells.max()), _peaks(shells, outside, INNER_PEAKS, shells[:-1].size)
+        best = max(outside, shells.max())
+        peaks = _peaks(shells, outside, INNER_PEAKS, shells[:-1].size)
         # A peak just under the membrane may lie between the last two shells.
         if not len(peaks) and shells[-2].max() > outside - 0.01 * np.ptp(shells):
             peaks = shells[:-2].size + shells[-2].argmax()[None]
@@ -99,7 +110,8 @@ class Extremes:
 
 def _peaks(grid: Array, rival: float, most: int, before: int | None = None) -> Array:
     """The flat indices of the highest local maxima that may pass a rival. Copies by symmetry count once."""
-    top, spread = grid.max(), np.ptp(grid)
+    top = grid.max()
+    spread = np.ptp(grid)
     if spread <= 1e-13 * abs(top):
         return np.empty(0, dtype=int)
     is_peak = (
@@ -108,7 +120,8 @@ def _peaks(grid: Array, rival: float, most: int, before: int | None = None) -> A
         & (grid >= np.roll(grid, -1, -1))
     )
     for axis in range(grid.ndim - 1):
-        marks, values = is_peak.swapaxes(0, axis), grid.swapaxes(0, axis)
+        marks = is_peak.swapaxes(0, axis)
+        values = grid.swapaxes(0, axis)
         marks[1:] &= values[1:] >= values[:-1]
         marks[:-1] &= values[:-1] >= values[1:]
     places = np.flatnonzero(is_peak.ravel()[:before])
@@ -128,8 +141,11 @@ def _climbed(heights: Heights, points: Array, owners: Array, reach: float, on_sp
 
     One that cannot pass another of its owner's stops early.
     """
-    d, best, climbers = 3 - on_sphere, np.full(len(points), -np.inf), np.arange(len(points))
-    (offsets, fit), reaches = _stencil(d), np.full((len(points), 1), reach)
+    d = 3 - on_sphere
+    best = np.full(len(points), -np.inf)
+    climbers = np.arange(len(points))
+    offsets, fit = _stencil(d)
+    reaches = np.full((len(points), 1), reach)
     frames = np.tile(np.eye(3), (len(points), 1, 1))
     if on_sphere:
         across = np.cross(points, np.eye(3)[np.abs(points).argmin(axis=1)])
@@ -138,7 +154,8 @@ def _climbed(heights: Heights, points: Array, owners: Array, reach: float, on_sp
     for _ in range(MOST_ROUNDS):
         values = heights(points[:, None] + reaches[..., None] * offsets @ frames, climbers)
         best[climbers] = np.maximum(best[climbers], values[:, 0])
-        slopes, tops = values @ fit, np.full(owners.max() + 1, -np.inf)
+        slopes = values @ fit
+        tops = np.full(owners.max() + 1, -np.inf)
         bends, axes = np.linalg.eigh(slopes[:, d:].reshape(-1, d, d))
         along = np.einsum("pab,pa->pb", axes, slopes[:, :d])
         # Along a ridge there is no bend, and hardly a slope to follow.

@@ -10,37 +10,35 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.csgraph import connected_components
 
 from bsfem.arrays import Array
+from bsfem.spectral.options import SOLVERS
 from bsfem.spectral.varying import Varying
-
-LARGEST = 3500  # unknowns of a block; with more, a few hundred runs of GMRES take less time
-PACKED = 120  # unknowns up to which small blocks are put together, to spare calls
-UNLINKED = 1e-11  # of a slope
 
 
 def factorised(varying: Varying, feedback: Array) -> Callable[[Array], Array] | None:
-    """The inverse of  z - feedback @ varying(z),  for fields z by species and harmonic; None if too large.
+    """Factorise  z - feedback @ varying(z),  for z by species and harmonic. Return None if too large.
 
     `feedback` is by harmonic, species and product.
     """
     rings = varying.rings
-    couplings, count = rings.couplings(varying.slopes), feedback.shape[1]
+    couplings = rings.couplings(varying.slopes)
+    count = feedback.shape[1]
     strengths = np.abs(couplings).max(axis=3)
-    is_linked = (strengths > UNLINKED * strengths.max(axis=(0, 1))).any(axis=2)
+    is_linked = (strengths > SOLVERS.negligible_coupling * strengths.max(axis=(0, 1))).any(axis=2)
     labels = connected_components(is_linked, directed=False)[1][rings.waves]
     blocks = [np.empty(0, dtype=int)]
     for harmonics in (np.flatnonzero(labels == label) for label in np.unique(labels)):
-        if len(blocks[-1]) and count * (len(blocks[-1]) + len(harmonics)) > PACKED:
+        if len(blocks[-1]) and count * (len(blocks[-1]) + len(harmonics)) > SOLVERS.packed_block:
             blocks.append(harmonics)
         else:
             blocks[-1] = np.append(blocks[-1], harmonics)
-    if count * max(map(len, blocks)) > LARGEST:
+    if count * max(map(len, blocks)) > SOLVERS.largest_block:
         return None
     factors = []
     for harmonics in blocks:
         size = len(harmonics)
         matrix = np.eye(count * size).reshape(count, size, count, size)
         for (term, species), product in zip(
-            varying.places, rings.products(couplings, harmonics), strict=True
+            varying.entries, rings.products(couplings, harmonics), strict=True
         ):
             matrix[:, :, species] -= feedback[harmonics, :, term].T[..., None] * product
         factors.append(dgetrf(matrix.reshape(count * size, -1).T, overwrite_a=True)[:2])

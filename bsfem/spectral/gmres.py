@@ -9,12 +9,14 @@ from bsfem.errors import Diverged
 
 
 def gmres(apply: Callable[[Array], Array], right: Array, tolerance: float, most: int) -> tuple[Array, int]:
-    """The solution, to a relative residual; and the number of iterations."""
+    """Solve to a relative residual. Return the solution and the number of iterations."""
     if not 0 < (size := np.linalg.norm(right)) < np.inf:
         return right * size, 0
-    basis, matrix = np.empty((most + 1, len(right))), np.zeros((most + 1, most))
+    basis = np.empty((most + 1, len(right)))
+    matrix = np.zeros((most + 1, most))
     # The residual is 1 over the norm of the left null vector of the Hessenberg matrix.
-    basis[0], null = right / size, np.eye(1, most + 1)[0]
+    basis[0] = right / size
+    null = np.eye(1, most + 1)[0]
     for k in range(1, most + 1):
         vector = apply(basis[k - 1])
         for _ in range(2):  # Once does not keep the basis orthogonal.
@@ -22,7 +24,8 @@ def gmres(apply: Callable[[Array], Array], right: Array, tolerance: float, most:
             vector = vector - overlaps @ basis[:k]
             matrix[:k, k - 1] += overlaps
         matrix[k, k - 1] = length = max(float(np.linalg.norm(vector)), 1e-100)
-        basis[k], null[k] = vector / length, -(null[:k] @ matrix[:k, k - 1]) / length
+        basis[k] = vector / length
+        null[k] = -(null[:k] @ matrix[:k, k - 1]) / length
         if not np.isfinite(null[k]):
             return right * np.nan, k
         if tolerance**2 * (null @ null) > 1:

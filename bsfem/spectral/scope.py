@@ -6,19 +6,23 @@ import sympy
 
 from bsfem.analysis.scope import model_on_ball
 from bsfem.case.case import Case
-from bsfem.model.formulas import formula
+from bsfem.model.expressions.formulas import formula
+from bsfem.model.expressions.symbols import POSITION, TIME, mean_of
 from bsfem.model.kinetics import derivative
 from bsfem.model.model import Model
-from bsfem.model.symbols import POSITION, TIME, mean_of
+from bsfem.model.terms import Dirichlet
 
 
 def outside_series(case: Case) -> str | None:
-    """The first thing in a case that the spectral solver cannot do, or None."""
+    """Return the first thing in a case that the spectral solver cannot do, or None."""
     return next(_obstacles(case), None)
 
 
 def bulk_reactions(model: Model) -> list[sympy.Expr]:
-    """With each well-mixed species written as its mean, in which a reaction need not be linear."""
+    """Return the bulk reactions, with each well-mixed species written as its mean.
+
+    A reaction need not be linear in such a mean.
+    """
     means = {species.symbol: mean_of(species.name) for species in model.bulk if species.mixed}
     return [species.reaction.xreplace(means) for species in model.bulk]
 
@@ -39,7 +43,7 @@ def _obstacles(case: Case) -> Iterator[str]:
     for species in model.species:
         if species.velocity:
             yield f"{species.key}.velocity: a flow"
-        yield from (f"{term.key}: a fixed value" for term in species.of_kind("fixed"))
+        yield from (f"{term.key}: a fixed value" for term in species.of_kind(Dirichlet))
         if species.diffusion.has(*POSITION):
             yield f"{species.key}.diffusion: one that depends on the position"
     symbols = [species.symbol for species in model.bulk]

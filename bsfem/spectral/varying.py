@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from bsfem.arrays import Array
-from bsfem.spectral.sphere import Rings, gauss_rings
+from bsfem.spectral.transforms import Rings, gauss_rings
 
 type Row = dict[int, Array]  # of slopes, by species
 
@@ -19,13 +19,15 @@ class Varying:
     rings: Rings
     columns: list[int]
     mixing: Array  # by term and product
-    places: list[tuple[int, int]]  # for each slope, its product and its place among the columns
+    entries: list[tuple[int, int]]  # for each slope, its product and its index among the columns
     slopes: Array
 
     @classmethod
     def of(cls, rings: Rings, slopes: Mapping[tuple[int, int], Array], count: int) -> Self:
-        """From fields on the grid, by term and species."""
-        columns, kept, mixing = sorted({j for _, j in slopes}), list[Row](), np.zeros((count, count))
+        """Build it from the Jacobian's entries on the grid, by term and species."""
+        columns = sorted({j for _, j in slopes})
+        kept = list[Row]()
+        mixing = np.zeros((count, count))
         for i in sorted({i for i, _ in slopes}):
             row = {k: slopes[i, j] for k, j in enumerate(columns) if (i, j) in slopes}
             for product, other in enumerate(kept):
@@ -35,18 +37,21 @@ class Varying:
             else:
                 mixing[i, len(kept)] = 1
                 kept.append(row)
-        places = [(product, k) for product, row in enumerate(kept) for k in row]
-        return cls(rings, columns, mixing[:, : len(kept)], places, np.array([kept[p][k] for p, k in places]))
+        entries = [(product, k) for product, row in enumerate(kept) for k in row]
+        return cls(
+            rings, columns, mixing[:, : len(kept)], entries, np.array([kept[p][k] for p, k in entries])
+        )
 
     def __call__(self, z: Array) -> Array:
         """The products' coefficients, from those of the columns."""
-        fields, products = self.rings.values(z), np.zeros((self.mixing.shape[1], *self.rings.shape))
-        for (product, k), slope in zip(self.places, self.slopes, strict=True):
+        fields = self.rings.values(z)
+        products = np.zeros((self.mixing.shape[1], *self.rings.shape))
+        for (product, k), slope in zip(self.entries, self.slopes, strict=True):
             products[product] += slope * fields[k]
         return self.rings.coefficients(products)
 
     def smoothed(self, allowed: Array) -> Self:
-        """With the slopes cut to the series' own degree, which needs a smaller grid, if they lose little.
+        """Cut the entries to the series' own degree, which needs a smaller grid, if they lose little.
 
         `allowed` is what a slope may lose, by product and column.
         """
@@ -55,7 +60,7 @@ class Varying:
             return self
         series = self.rings.coefficients(self.slopes)
         lost = np.abs(self.rings.values(series) - self.slopes).max(axis=(1, 2))
-        if not all(loss <= allowed[place] for loss, place in zip(lost, self.places, strict=True)):
+        if not all(loss <= allowed[entry] for loss, entry in zip(lost, self.entries, strict=True)):
             return self
         return replace(self, rings=rings, slopes=rings.values(series))
 

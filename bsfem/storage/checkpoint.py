@@ -1,7 +1,7 @@
 """The checkpoint file: a NumPy zip archive with no pickle. The zip's checksums reveal damage."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -10,9 +10,11 @@ import numpy as np
 from bsfem.arrays import Array
 from bsfem.errors import InputError
 from bsfem.files import check_version
-from bsfem.geometry.anatomy import Anatomy, marked
-from bsfem.geometry.simplex import Mesh
-from bsfem.model.layout import Layout, Piece
+from bsfem.mesh.simplex import Mesh
+from bsfem.mesh.tagged_mesh import TaggedMesh, marked
+from bsfem.model.layout import Layout, Subdomain
+from bsfem.parallel import Alone, Comm
+from bsfem.storage.npz import npz_segments
 
 VERSION = 2
 
@@ -30,14 +32,24 @@ class Checkpoint:
     """
 
     case: str
-    anatomy: Anatomy | None
+    tagged_mesh: TaggedMesh | None
     progress: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, Array] = field(default_factory=dict)
 
     def write(self, stream: BinaryIO) -> None:
-        header, arrays = {"version": VERSION, "case": self.case, "progress": self.progress}, self.arrays
-        if self.anatomy:
-            mesh, layout = self.anatomy.mesh, [asdict(piece) for piece in self.anatomy.layout.pieces]
+        """Write the file, from one rank that holds the whole arrays."""
+        stream.writelines(self.segments(Alone()))
+
+    def segments(self, comm: Comm) -> list[bytes]:
+        """Return this rank's segments of the file, if each rank holds its slabs of the arrays. Collective."""
+        header = {"version": VERSION, "case": self.case, "progress": self.progress}
+        arrays = self.arrays
+        if self.tagged_mesh:
+            mesh = self.tagged_mesh.mesh
+            layout = [
+                {"sides": part.sides, "membranes": part.membranes}
+                for part in self.tagged_mesh.layout.subdomains
+            ]
             header |= {
                 "dimension": mesh.dimension,
                 "degree": mesh.degree,
@@ -47,13 +59,14 @@ class Checkpoint:
             arrays = arrays | {
                 "points": mesh.points,
                 "cells": mesh.cells.astype(np.int32),
-                "pieces": self.anatomy.pieces,
+                "pieces": self.tagged_mesh.tags,
             }
         text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
-        np.savez(stream, allow_pickle=False, header=text, **arrays)
+        return npz_segments(comm, {"header": text[:0] if comm.rank else text, **arrays})
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
+    """Read a checkpoint of any version. Raise `Damaged` if its checksums or its contents are wrong."""
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
             if name := archive.zip.testzip():
@@ -61,20 +74,24 @@ def read_checkpoint(path: Path) -> Checkpoint:
             arrays = dict(archive)
         header = json.loads(arrays.pop("header").tobytes())
         check_version(header["version"], VERSION, path)
-        if "steady" in header["progress"] and "series_y_0" in arrays:
+        if "steady" in header["progress"] and "points" not in arrays:
             return Checkpoint(header["case"], None, header["progress"], arrays)
         kind = header["dimension"], header["degree"], header.get("revolved", False)
         mesh = Mesh(arrays.pop("points"), arrays.pop("cells").astype(np.int64), *kind)
         if header["version"] == 1:
-            anatomy, arrays = marked(mesh), _by_species(arrays)
+            tagged_mesh = marked(mesh)
+            arrays = _by_species(arrays)
         else:
-            pieces = (Piece(tuple(piece["sides"]), tuple(piece["membranes"])) for piece in header["layout"])
-            anatomy = Anatomy(mesh, Layout(tuple(pieces)), arrays.pop("pieces"))
+            subdomains = (
+                Subdomain(tuple(subdomain["sides"]), tuple(subdomain["membranes"]))
+                for subdomain in header["layout"]
+            )
+            tagged_mesh = TaggedMesh(mesh, Layout(tuple(subdomains)), arrays.pop("pieces"))
         if header["progress"] and "steady" not in header["progress"]:
             fields = {f"{name}_{i}" for name in ("y", "rate") for i in range(len(arrays["floors"]))}
             if not {"times", "history", "history_times", *fields} <= arrays.keys():
                 raise ValueError("arrays are missing")
-        return Checkpoint(header["case"], anatomy, header["progress"], arrays)
+        return Checkpoint(header["case"], tagged_mesh, header["progress"], arrays)
     except InputError:
         raise
     except Exception as error:  # zipfile and NumPy fail in many ways on a damaged file
@@ -82,7 +99,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
 
 def read_case(path: Path) -> str:
-    """The case of a checkpoint, as TOML. The arrays are not read."""
+    """Return the case of a checkpoint, as TOML. The arrays are not read."""
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
             return str(json.loads(archive["header"].tobytes())["case"])

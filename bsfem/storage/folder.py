@@ -1,7 +1,6 @@
 """Writing a run folder, so that it opens and resumes after a kill at any moment. For rank 0 alone."""
 
 import json
-import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -11,14 +10,15 @@ from typing import Any, Self
 from bsfem.case.case import Case
 from bsfem.case.loading import from_stored
 from bsfem.errors import InputError, log
-from bsfem.files import atomic, check_version, json_text, write_text
-from bsfem.geometry.simplex import Mesh
-from bsfem.model.names import NAME
+from bsfem.files import check_version, json_text, write_text
+from bsfem.model.expressions.names import NAME
 from bsfem.model.species import BULK, SURFACE
+from bsfem.parallel import OnRoot
 from bsfem.storage.checkpoint import Checkpoint, Damaged, read_case, read_checkpoint
 from bsfem.storage.ownership import OutputFolder, Product
 from bsfem.storage.products import PLOT
 from bsfem.storage.series import Rows, Series, frame_file, frames_of
+from bsfem.storage.shared_file import write_segments
 
 VERSION = 2
 SUMMARY = "summary.json"
@@ -28,7 +28,7 @@ PLOTS = "plots"
 
 
 def read_summary(path: Path) -> dict[str, Any] | None:
-    """The folder's summary, or None if bsfem did not write one."""
+    """Return the folder's summary, or None if bsfem did not write one."""
     try:
         summary = json.loads((path / SUMMARY).read_bytes())
         version = summary["bsfem_format"]
@@ -39,12 +39,15 @@ def read_summary(path: Path) -> dict[str, Any] | None:
 
 
 def regions_of(summary: Mapping[str, Any]) -> list[str]:
-    """Format 1 does not list its two. Only plain names count, since they go into the names of files."""
+    """Return a run's regions. Only plain names count, since they go into the names of files.
+
+    Format 1 does not list its two.
+    """
     return [name for name in summary.get("regions", (BULK, SURFACE)) if re.fullmatch(NAME, str(name))]
 
 
 def latest_checkpoint(folder: Path) -> tuple[Checkpoint | None, list[str]]:
-    """The newest checkpoint that can be read, or None if there is none; and the faults of any newer one."""
+    """Return the newest checkpoint that can be read, or None; and the faults of any newer one."""
     faults: list[str] = []
     for path in (folder / name for name in CHECKPOINTS if (folder / name).exists()):
         try:
@@ -57,7 +60,7 @@ def latest_checkpoint(folder: Path) -> tuple[Checkpoint | None, list[str]]:
 
 
 def stored_case(folder: Path) -> Case | None:
-    """The case of the run in a folder, from the first of its files that can still tell; else None."""
+    """Return the case of the run in a folder, from the first of its files that can still tell; else None."""
     summary = read_summary(folder)
     with suppress(InputError):
         if summary and "case" in summary:
@@ -139,21 +142,21 @@ class RunFolder:
         """Write summary.json, with the folder's version."""
         write_text(self.output.claim(SUMMARY), json_text({"bsfem_format": VERSION, **summary}) + "\n")
 
-    def save(self, checkpoint: Checkpoint) -> None:
-        """Write a checkpoint. The one before becomes the spare, once the new one is whole on the disk."""
-        latest, previous = map(self.output.claim, CHECKPOINTS)
+    def prepare_checkpoint(self) -> Path:
+        """Put the frames on the disk, and return the path for a checkpoint that counts them."""
         if self._series:
             self._series.flush()
-        with atomic(latest) as stream:
-            checkpoint.write(stream)
-            stream.flush()
-            os.fsync(stream.fileno())
-            if self._keep_previous:
-                latest.replace(previous)
+        self.output.claim(CHECKPOINTS[1])
+        return self.output.claim(CHECKPOINTS[0])
+
+    def retire_checkpoint(self) -> None:
+        """Make the last checkpoint the spare, if it was sound."""
+        if self._keep_previous:
+            (self.path / CHECKPOINTS[0]).replace(self.path / CHECKPOINTS[1])
         self._keep_previous = True
 
     def latest(self) -> Checkpoint | None:
-        """The newest checkpoint that can be read, or None if the run never wrote one."""
+        """Return the newest checkpoint that can be read, or None if the run never wrote one."""
         checkpoint, faults = latest_checkpoint(self.path)
         if faults:
             log.warning(f"{faults[0]}; using the previous one, {CHECKPOINTS[1]}.")
@@ -161,21 +164,26 @@ class RunFolder:
         return checkpoint
 
     def starting_case(self) -> str:
-        """The case of a run that was killed before it had a mesh."""
+        """Return the case of a run that was killed before it had a mesh."""
         summary = read_summary(self.path) or {}
         if "case" not in summary:
             raise InputError(f"{self.path} holds no checkpoint. Run the case in its {CASE} again.")
         return str(summary["case"])
 
-    def open_series(
-        self, case: str, regions: Mapping[str, Mesh], times: Sequence[float], sample: Rows
-    ) -> Series:
+    def open_series(self, case: str, regions: Sequence[str], times: Sequence[float], sample: Rows) -> Series:
         """Mark the run as running, and take up its series after the frames at `times`."""
         self.write_summary({"status": "running", "regions": {name: {} for name in regions}})
         write_text(self.output.claim(CASE), case)
         self.output.remove_partial_files()
         self._series = Series(self.output, regions, times, sample)
         return self._series
+
+
+def save_checkpoint(folder: OnRoot[RunFolder], segments: Sequence[bytes]) -> None:
+    """Write a checkpoint. The one before becomes the spare once this is whole on the disk. Collective."""
+    path = folder.do(RunFolder.prepare_checkpoint)
+    retire = folder.value.retire_checkpoint if folder.value else None
+    write_segments(folder.comm, path, segments, to_disk=True, before_replacing=retire)
 
 
 def _files_of(case: Case) -> list[str]:

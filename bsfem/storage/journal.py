@@ -37,6 +37,7 @@ class Journal:
             self._last[name] = max(rows, default=-1.0)
 
     def add(self, t: float, rows: Mapping[str, Row]) -> None:
+        """Add each table's row, unless it has that time already."""
         for name, row in rows.items():
             if t > self._last[name]:
                 self._last[name] = t
@@ -46,6 +47,7 @@ class Journal:
         return row_line(t, (row.get(column, math.nan) for column in self.columns[table]))
 
     def flush(self, to_disk: bool = False) -> None:
+        """Write the rows that are waiting."""
         for name, lines in self._lines.items():
             if lines:
                 append(self._files[name], "".join(lines))

@@ -7,10 +7,10 @@ import numpy as np
 
 from bsfem.errors import InputError
 from bsfem.files import atomic, make_folder
-from bsfem.geometry.formats.tags import array_name
-from bsfem.geometry.formats.vtk import unit_note
-from bsfem.geometry.groups import Group, rows_of
-from bsfem.geometry.simplex import Mesh
+from bsfem.mesh.groups import Group, rows_of
+from bsfem.mesh.io.tags import array_name
+from bsfem.mesh.io.vtk import unit_note
+from bsfem.mesh.simplex import Mesh
 from bsfem.storage.vtk import FrameWriter, is_our_frame
 
 

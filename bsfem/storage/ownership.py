@@ -17,7 +17,7 @@ from pathlib import Path, PureWindowsPath
 from typing import NamedTuple, Self
 
 from bsfem.errors import ComputationError, InputError, log
-from bsfem.files import PARTIAL, append, check_version, make_folder, write_text, writing
+from bsfem.files import PARTIAL, append, as_path, check_version, make_folder, write_text, writing
 from bsfem.parallel import Comm, OnRoot
 from bsfem.storage.locking import FileLock, Locked
 
@@ -208,7 +208,7 @@ class OutputFolder:
 @contextmanager
 def owned(comm: Comm, out: str | os.PathLike[str] | None, product: Product) -> Iterator[OnRoot[OutputFolder]]:
     """Hold the folder `out` on rank 0, or nothing if it is None. Collective."""
-    folder = OnRoot(comm, lambda: None if out is None else OutputFolder(out, product))
+    folder = OnRoot(comm, lambda: None if out is None else OutputFolder(as_path(out, "out"), product))
     try:
         yield folder
     finally:

@@ -13,8 +13,9 @@ from bsfem.arrays import Array
 from bsfem.case.case import Case
 from bsfem.case.loading import from_stored, read_bytes
 from bsfem.errors import InputError, located, log, required, unknown
-from bsfem.geometry.locating import carried
-from bsfem.geometry.simplex import Mesh, unique_rows
+from bsfem.files import as_path
+from bsfem.mesh.locate import transferred
+from bsfem.mesh.simplex import Mesh, unique_rows
 from bsfem.model.species import BULK, SURFACE
 from bsfem.storage.display import Summary
 from bsfem.storage.folder import CASE, read_summary, regions_of
@@ -28,7 +29,8 @@ class Run:
     """A run folder. A `frame` is an index into `times`; the default is the last."""
 
     def __init__(self, path: Path, summary: dict[str, Any]) -> None:
-        self.path, self.summary = path, summary
+        self.path = path
+        self.summary = summary
 
     def _repr_html_(self) -> str:
         """For notebooks."""
@@ -36,11 +38,13 @@ class Run:
 
     @cached_property
     def case(self) -> Case:
+        """The case, with its defaults written in."""
         with located(self.path / CASE):
             return from_stored(read_bytes(self.path / CASE))
 
     @cached_property
     def times(self) -> Array:
+        """The time of each frame."""
         return np.array(list(self._frames.values()))
 
     @cached_property
@@ -53,7 +57,7 @@ class Run:
         }
 
     def table(self, name: str = "series") -> dict[str, Array]:
-        """The columns of "series", "steps" or "probes"; or on a ball "spectrum", "amplitudes" or "mode"."""
+        """Read "series", "steps" or "probes" by column; or on a ball "spectrum", "amplitudes" or "mode"."""
         present = [table for table in (*TABLES, *JOURNALS) if (self.path / f"{table}.csv").exists()]
         if name not in present:
             raise unknown("table", name, present)
@@ -68,7 +72,7 @@ class Run:
         return dict(zip(["t", *columns], values.T, strict=True))
 
     def amplitudes(self, species: str, l: int) -> Array:
-        """The paper's A_-l, ..., A_l (columns) at each time; "mode" gives the adjoint projection."""
+        """Return the paper's A_-l, ..., A_l (columns) at each time; "mode" gives the adjoint projection."""
         table = self.table("amplitudes" if species in self.case.model.names else "mode")
         if f"{species}.A{l}_0.re" not in table:
             raise InputError(f"{self.path} holds no amplitudes of degree {l} for '{species}'.")
@@ -79,24 +83,27 @@ class Run:
 
     @property
     def regions(self) -> list[str]:
+        """The names of the regions that have frames."""
         return regions_of(self.summary)
 
     def bulk(self, frame: int = -1) -> Any:
+        """Return a frame of the region `bulk`, as `region` does."""
         return self.region(BULK, frame)
 
     def surface(self, frame: int = -1) -> Any:
+        """Return a frame of the region `surface`, as `region` does."""
         return self.region(SURFACE, frame)
 
     def values(self, species: str, frame: int = -1) -> Array:
-        """A species at its `points`. A frame from before the mesh was refined is interpolated."""
-        return carried(*self.field(species, frame), self.points(species))
+        """Return a species at its `points`. A frame from before the mesh was refined is interpolated."""
+        return transferred(*self.field(species, frame), self.points(species))
 
     def points(self, species: str) -> Array:
-        """The nodes of the last frame."""
+        """Return the nodes of the last frame."""
         return self.field(species, -1)[0].points
 
     def field(self, species: str, frame: int) -> tuple[Mesh, Array]:
-        """The mesh of all the regions of a species, and its values there."""
+        """Return the mesh of all the regions of a species, and its values there."""
         homes = {s.name: s.regions for s in self.case.model.species}
         if species not in homes:
             raise unknown("species", species, homes)
@@ -113,7 +120,7 @@ class Run:
         return mesh, values[kept]
 
     def region(self, name: str, frame: int = -1) -> Any:
-        """A pyvista mesh, with the species that live on all of it as point data."""
+        """Return a pyvista mesh, with the species that live on all of it as point data."""
         if name not in self.regions:
             raise unknown("region", name, self.regions)
         if not -len(self.times) <= frame < len(self.times):
@@ -126,13 +133,13 @@ class Run:
 
 
 def as_mesh(grid: Any, case: Case) -> Mesh:
-    """The mesh of a frame."""
+    """Return the mesh of a frame."""
     cells = np.array(grid.cell_connectivity).reshape(grid.n_cells, -1)
     return Mesh(np.array(grid.points), cells, *cell_kind(int(grid.celltypes[0])), case.geometry.axisymmetric)
 
 
 def open_run(folder: str | os.PathLike[str]) -> Run:
     """Open a run folder for reading."""
-    if (summary := read_summary(Path(folder))) is None:
+    if (summary := read_summary(as_path(folder, "folder"))) is None:
         raise InputError(f"{folder} holds no run: it has no summary.json written by bsfem.")
     return Run(Path(folder), summary)

@@ -5,27 +5,27 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from bsfem.arrays import Array
 from bsfem.errors import log
-from bsfem.files import append, atomic, flush_to_disk, write_text, writing
-from bsfem.geometry.locating import carried
-from bsfem.geometry.simplex import Mesh
+from bsfem.files import append, flush_to_disk, write_text, writing
+from bsfem.mesh.fields import Fields
+from bsfem.mesh.locate import transferred
+from bsfem.mesh.tagged_mesh import TaggedMesh
 from bsfem.storage import vtk
 from bsfem.storage.ownership import OutputFolder
 from bsfem.storage.tables import Row, header_line, read_table, row_line
 
 TABLES = ("series", "spectrum", "amplitudes", "mode")
 
-type Fields = Mapping[str, Mapping[str, Array]]  # by region and species
 type Rows = Mapping[str, Row]  # by table
 
 
 def frame_file(region: str, index: int) -> str:
+    """Return the path of a region's frame within a run folder."""
     return f"fields/{region}_{index:06d}.vtu"
 
 
 def frames_of(folder: Path, region: str) -> Iterator[tuple[int, Path]]:
-    """A region's frames with their numbers, also those that a kill left half written."""
+    """Yield a region's frames with their numbers, also those that a kill left half written."""
     for file in (folder / "fields").glob("*"):
         if found := re.fullmatch(rf"{re.escape(region)}_(\d{{6,}})\.vtu(?:\.partial)?", file.name):
             yield int(found[1]), file
@@ -39,15 +39,15 @@ class Series:
     """
 
     def __init__(
-        self, output: OutputFolder, regions: Mapping[str, Mesh], times: Sequence[float], sample: Rows
+        self, output: OutputFolder, regions: Sequence[str], times: Sequence[float], sample: Rows
     ) -> None:
         """`sample` gives the tables and their columns."""
         self.path = output.path
         self._output = output
         self._sample = sample
         self._count = len(times)
-        self._meshes: Mapping[str, Mesh] = {}
-        self.use(regions)
+        # Readers take their times from the surface's list, so it shrinks first and grows last.
+        self._regions = sorted(regions, key=lambda name: name == "surface")
         self._unflushed: set[Path] = set()
         self._kept = {
             index: t
@@ -57,35 +57,30 @@ class Series:
         self._rows = {name: self._stored(name) for name in sample}
         self.torn = [i for i, t in self._kept.items() if any(t not in rows for rows in self._rows.values())]
 
-    def use(self, regions: Mapping[str, Mesh]) -> None:
-        """The meshes of the frames to come."""
-        if regions != self._meshes:
-            # Readers take their times from the surface's list, so it shrinks first and grows last.
-            order = sorted(regions, key=lambda name: name == "surface")
-            self._meshes, self._writers = regions, {name: vtk.FrameWriter(regions[name]) for name in order}
-
-    def read(self, index: int) -> Fields | None:
-        """A frame on the present meshes, or None if it turns out to be damaged."""
+    def read(self, index: int, tagged_mesh: TaggedMesh) -> Fields | None:
+        """Return a frame on the regions of a mesh, or None if it turns out to be damaged."""
         try:
-            frames = {name: vtk.read_frame(self.path / frame_file(name, index)) for name in self._writers}
+            frames = {name: vtk.read_frame(self.path / frame_file(name, index)) for name in self._regions}
         except (OSError, ValueError, KeyError, zlib.error):
             del self._kept[index]
             return None
         return {
             region: {
-                name: carried(mesh, values, self._meshes[region].points) for name, values in fields.items()
+                name: transferred(mesh, values, tagged_mesh.region(region).points)
+                for name, values in fields.items()
             }
             for region, (mesh, fields) in frames.items()
         }
 
     def begin(self, mended: Mapping[float, Rows]) -> None:
+        """Write the collections and the tables anew, and delete the frames that they do not list."""
         if mended:
             log.warning(
                 f"the tables were damaged at {len(mended)} times, and were made again from the frames."
             )
         if lost := self._count - len(self._kept):
             log.warning(f"{lost} of the run's frames are missing or damaged, and are left out of its series.")
-        for region in reversed(self._writers):
+        for region in reversed(self._regions):
             entries = "".join(vtk.pvd_entry(t, frame_file(region, i)) for i, t in self._kept.items())
             write_text(self._output.claim(f"{region}.pvd"), vtk.PVD_HEAD + entries + vtk.PVD_TAIL)
         for name, stored in self._rows.items():
@@ -94,17 +89,20 @@ class Series:
             write_text(self._output.claim(f"{name}.csv"), header_line(self._sample[name]) + lines)
         self._rows = {}
         with writing(self.path):
-            for region in self._writers:
+            for region in self._regions:
                 for index, file in frames_of(self.path, region):
                     if index >= self._count:
                         file.unlink()
 
-    def add(self, t: float, fields: Fields, rows: Rows) -> None:
-        for region, writer in self._writers.items():
-            with atomic(file := self._output.claim(frame_file(region, self._count))) as stream:
-                stream.write(writer(fields[region]))
-            self._unflushed.add(file)
-        for region in self._writers:
+    def next_frame(self, region: str) -> Path:
+        """Return the path at which a region's next frame may be written."""
+        file = self._output.claim(frame_file(region, self._count))
+        self._unflushed.add(file)
+        return file
+
+    def add(self, t: float, rows: Rows) -> None:
+        """List the frames that have just been written, and add their rows to the tables."""
+        for region in self._regions:
             entry = vtk.pvd_entry(t, frame_file(region, self._count))
             append(self.path / f"{region}.pvd", entry, vtk.PVD_TAIL)
         for name, row in rows.items():

@@ -10,22 +10,25 @@ type Row = Mapping[str, float]  # without the time
 
 
 def header_line(columns: Iterable[str]) -> str:
+    """Return a table's first line."""
     return csv_text([["t", *columns]])
 
 
 def row_line(t: float, values: Iterable[float]) -> str:
+    """Return the line for one time, with every digit."""
     return ",".join(map(repr, map(float, (t, *values)))) + "\n"
 
 
 def read_table(path: Path) -> tuple[list[str], dict[float, list[float]], int]:
-    """The columns after the time, the whole rows by their time, and the number of damaged lines.
+    """Return the columns after the time, the whole rows by their time, and the number of damaged lines.
 
     A last line without its end is not counted as damaged: a run may be writing it.
     """
     lines = path.read_bytes().decode(errors="replace").split("\n")[:-1] if path.exists() else []
     if not lines or not lines[0].startswith("t,") or "\0" in lines[0]:
         return [], {}, len(lines)
-    columns, rows = lines[0].strip().split(",")[1:], {}
+    columns = lines[0].strip().split(",")[1:]
+    rows = {}
     for line in lines[1:]:
         with suppress(ValueError):
             t, *values = map(float, line.split(","))

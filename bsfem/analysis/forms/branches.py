@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from bsfem.analysis.forms.steady import NormalForm
-from bsfem.analysis.sphere.harmonics import generators, to_amplitudes
-from bsfem.analysis.sphere.naming import describe
-from bsfem.analysis.sphere.symmetry import Symmetry, symmetries
 from bsfem.arrays import Array
+from bsfem.sphere.harmonics import generators, to_amplitudes
+from bsfem.sphere.naming import describe
+from bsfem.sphere.symmetry import Symmetry, symmetries
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,50 +25,54 @@ class Branch:
     type: Symmetry
     quadratic: float
     cubic: float
-    _jacobians: tuple[Array, Array]  # of the two terms, across the branch and apart from rotations
+    _jacobians: tuple[Array, Array]  # of the two terms, normal to the pattern and to its rotations
 
     @property
     def symmetry(self) -> str:
+        """The name of the isotropy type."""
         return self.type.name
 
     @property
     def direction(self) -> str:
+        """The criticality: transcritical, supercritical, subcritical, or vertical if both terms vanish."""
         if self.quadratic:
             return "transcritical"
         return "supercritical" if self.cubic < 0 else "subcritical" if self.cubic > 0 else "vertical"
 
     @property
     def fold(self) -> tuple[float, float] | None:
-        """The ε and s at which the branch turns."""
+        """The ε and s of the branch's fold (saddle-node), or None if it has none."""
         if not (self.quadratic and self.cubic):
             return None
         return self.quadratic**2 / (4 * self.cubic), -self.quadratic / (2 * self.cubic)
 
     def epsilon(self, s: Any) -> Any:
+        """Return the ε at which the branch has the amplitude s."""
         return -s * (self.quadratic + self.cubic * s)
 
     def amplitudes(self, epsilon: float) -> list[float]:
-        """The values of s at ε, the largest in size first."""
+        """Return the values of s at ε, the largest in size first."""
         roots = np.roots([self.cubic, self.quadratic, epsilon])
         return sorted(
             (float(s.real) for s in roots if s.imag == 0 and s), key=lambda s: (-round(abs(s), 12), -s)
         )
 
     def coefficients(self, s: float) -> Array:
-        """Those of the real harmonics."""
+        """Return the coefficients of the real harmonics at the amplitude s."""
         return s * self.type.pattern
 
     def state(self, s: float) -> Array:
-        """The amplitudes A_-l, ..., A_l."""
+        """Return the amplitudes A_-l, ..., A_l."""
         return to_amplitudes(len(self.type.pattern) // 2) @ self.coefficients(s)
 
     def eigenvalues(self, s: float) -> Array:
-        """The growth rates in the full system, apart from the zeros of rotations, largest first."""
+        """Return the normal form's eigenvalues at s, largest first, without the zeros of rotations."""
         first, second = self._jacobians
         across = np.linalg.eigvalsh(self.epsilon(s) * np.eye(len(first)) + s * first + s**2 * second)
         return np.sort(np.append(across, s * self.quadratic + 2 * self.cubic * s**2))[::-1]
 
     def is_stable(self, s: float) -> bool:
+        """Tell whether the equilibrium of amplitude s is orbitally stable."""
         return bool(self.eigenvalues(s)[0] < -1e-11 * (abs(s * self.quadratic) + abs(self.cubic) * s**2))
 
     @cached_property
@@ -99,11 +103,12 @@ class Branch:
         return bool(self.stable_amplitudes(1e-3 * abs(self.fold[0]) if self.fold else 1e-6))
 
     def stable_amplitudes(self, epsilon: float) -> list[float]:
-        """The largest first; but in degree 0 a transcritical branch is stable near onset, and that leads."""
+        """Return the stable s at ε, largest first; on a transcritical branch of degree 0, smallest first."""
         found = [s for s in self.amplitudes(epsilon) if self.is_stable(s)]
         return found[::-1] if len(self.type.pattern) == 1 and self.quadratic else found
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the branch as data for JSON."""
         l = len(self.type.pattern) // 2
         ranges = [
             {"amplitude": [low, high], "description": describe(self.type, l, low + high)}
@@ -125,6 +130,7 @@ class Branch:
 
 
 def branches(form: NormalForm) -> list[Branch]:
+    """Return the primary branches of a normal form, which the equivariant branching lemma gives."""
     found = []
     for symmetry in () if form.is_fold else symmetries(form.l):
         pattern = symmetry.pattern

@@ -14,9 +14,9 @@ from typing import Any, Self
 import numpy as np
 
 from bsfem.analysis.forms.writing import latex_terms, powers_of_ten, signed, text_terms
-from bsfem.analysis.sphere.harmonics import by_degree, to_amplitudes, triple
 from bsfem.arrays import Array
 from bsfem.errors import unknown
+from bsfem.sphere.harmonics import by_degree, to_amplitudes, triple
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class HopfForm:
         return self.slope.imag / self.slope.real
 
     def rhs(self, amplitudes: Array, epsilon: float) -> Array:
-        """dA/dt at ε = C11 (μ - μ*)."""
+        """Return dA/dt at ε = C11 (μ - μ*)."""
         a = np.asarray(amplitudes, dtype=complex)
         return (
             complex(epsilon, self.frequency + self.detuning * epsilon) * a
@@ -53,13 +53,15 @@ class HopfForm:
 
     @cached_property
     def _in_amplitudes(self) -> Array:
+        """The cubic `tensor` in the basis of the amplitudes A."""
         there = to_amplitudes(self.l)
         back = there.conj().T / 2
         return np.einsum("am,mijk,ib,jc,kd->abcd", there, self.tensor, back, back, back.conj(), optimize=True)
 
     def monomials(self, m: int) -> dict[tuple[int, ...], complex]:
-        """The cubic terms of dA_m/dt: the coefficient of A_i A_j conj(A_k), by (i, j, k) with i <= j."""
-        l, terms = self.l, {}
+        """Return the coefficient of A_i A_j conj(A_k) in dA_m/dt, by (i, j, k) with i <= j."""
+        l = self.l
+        terms = {}
         for i, j in combinations_with_replacement(range(-l, l + 1), 2):
             if abs(k := i + j - m) <= l:
                 terms[i, j, k] = complex(self._in_amplitudes[l + m, l + i, l + j, l + k]) * (1 + (i != j))
@@ -68,12 +70,12 @@ class HopfForm:
 
     @property
     def coefficients(self) -> dict[str, float]:
-        """The two parts of that of A_0² conj(A_0) in dA_0/dt."""
+        """The real and imaginary parts of the coefficient of A_0² conj(A_0) in dA_0/dt."""
         value = self.monomials(0).get((0, 0, 0), 0j)
         return {"real": value.real, "imag": value.imag}
 
     def with_coefficients(self, **values: float) -> Self:
-        """With the real or the imaginary parts of all cubic terms scaled to give these `coefficients`."""
+        """Return a copy with the cubic terms' real or imaginary parts scaled to these `coefficients`."""
         current = self.coefficients
         for name in values.keys() - current.keys():
             raise unknown("coefficient of a Hopf point:", name, current)
@@ -84,11 +86,13 @@ class HopfForm:
         return replace(self, by_mean=by_mean, by_double=by_double)
 
     def text(self) -> list[str]:
+        """Return the amplitude equations as text, one for each m."""
         linear = f"(eps + ({self.frequency:.7g}{signed(self.detuning)}*eps)i)"
         orders = range(-self.l, self.l + 1)
         return [f"dA[{m}]/dt = {linear}*A[{m}]{text_terms(self.monomials(m), True)}" for m in orders]
 
     def latex(self) -> list[str]:
+        """Return the amplitude equations in LaTeX, one for each m."""
         linear = powers_of_ten(
             rf"(\varepsilon + ({self.frequency:.7g}{signed(self.detuning)} \, \varepsilon) i)"
         )
@@ -96,7 +100,7 @@ class HopfForm:
         return [rf"\dot A_{{{m}}} = {linear} A_{{{m}}}{latex_terms(self.monomials(m), True)}" for m in orders]
 
     def to_dict(self) -> dict[str, Any]:
-        """A complex number is a pair."""
+        """Return the normal form as data for JSON. A complex number becomes a pair."""
         return {
             "frequency": self.frequency,
             "detuning": self.detuning,

@@ -8,12 +8,10 @@ import numpy as np
 
 from bsfem.analysis.forms.branches import Branch
 from bsfem.analysis.forms.hopf import HopfForm
-from bsfem.analysis.sphere.harmonics import generators, to_amplitudes
-from bsfem.analysis.sphere.waves import Wave, wave_types
+from bsfem.analysis.options import THEORY
 from bsfem.arrays import Array
-
-ROUNDING = 1e-12
-UNDECIDED = 1e-7  # of the largest rate: a growth rate that the cubic terms leave at zero
+from bsfem.sphere.harmonics import generators, to_amplitudes
+from bsfem.sphere.waves import Wave, wave_types
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +24,11 @@ class Oscillation(Branch):
     type: Wave  # type: ignore[assignment]
     turning: float
     form: HopfForm
-    _rates: Array  # of the other modes at s = 1, apart from those of the rotations and the phase
+    _rates: Array  # the Floquet exponents at s = 1, without the zeros of the rotations and the phase
 
     @property
     def power(self) -> float:
-        """d(s²)/dμ."""
+        """The growth of the mean square along the branch, d(s²)/dμ."""
         return -self.form.slope.real / self.cubic if self.cubic else math.inf
 
     @property
@@ -41,23 +39,28 @@ class Oscillation(Branch):
     @property
     def is_decided(self) -> bool:
         """Whether the cubic terms settle its stability. They do not if no mode grows and one is neutral."""
-        return bool(abs(self._rates[0].real) > UNDECIDED * np.abs([*self._rates, self.turning]).max())
+        return bool(
+            abs(self._rates[0].real) > THEORY.neutral_exponent * np.abs([*self._rates, self.turning]).max()
+        )
 
     def coefficients(self, s: float) -> Array:
+        """Return the complex coefficients of the real harmonics at the amplitude s."""
         return s * self.type.pattern / math.sqrt(2)
 
     def state(self, s: float) -> Array:
-        """The amplitudes A_-l, ..., A_l at one moment."""
+        """Return the amplitudes A_-l, ..., A_l at one moment."""
         return to_amplitudes(self.form.l) @ self.coefficients(s)
 
     def eigenvalues(self, s: float) -> Array:
-        """The Floquet exponents by falling real part, apart from the zeros of rotations and of the phase."""
+        """Return the Floquet exponents by falling real part, less the zeros of rotations and of the phase."""
         return s**2 * self._rates
 
     def is_stable(self, s: float) -> bool:
+        """Tell whether the cubic terms show the orbit of amplitude s to be stable."""
         return bool(s and self.is_decided and self._rates[0].real < 0)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the branch as data for JSON. `stable` is None if the cubic terms do not decide it."""
         return self._facts() | {
             "stable": self.stable if self.is_decided else None,
             "stable_ranges": [{"amplitude": [0.0, math.inf], "description": self.type.description}]
@@ -69,15 +72,17 @@ class Oscillation(Branch):
 
 
 def oscillations(form: HopfForm) -> list[Oscillation]:
+    """Return the primary branches of periodic orbits, one for each type of wave."""
     found = []
     for wave in wave_types(form.l):
         x = wave.pattern
         cubic = complex(x.conj() @ (form.tensor @ x.conj() @ x @ x))
-        cubic = complex(cubic.real * (abs(cubic.real) > ROUNDING * abs(cubic)), cubic.imag)
+        cubic = complex(cubic.real * (abs(cubic.real) > THEORY.cubic_rounding * abs(cubic)), cubic.imag)
         # In the frame that turns with the orbit, a change v obeys  v' = plain v + mirrored conj(v).
         plain = 2 * form.tensor @ x.conj() @ x - cubic * np.eye(len(x))
         mirrored = np.einsum("mijk,i,j->mk", form.tensor, x, x)
-        total, gap = plain + mirrored, plain - mirrored
+        total = plain + mirrored
+        gap = plain - mirrored
         jacobian = np.block([[total.real, -gap.imag], [total.imag, gap.real]])
         free = np.vstack([1j * x, generators(form.l) @ x])
         _, values, rows = np.linalg.svd(np.hstack([free.real, free.imag]))

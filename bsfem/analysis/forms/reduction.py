@@ -10,9 +10,9 @@ from bsfem.analysis.forms.hopf import HopfForm
 from bsfem.analysis.forms.steady import NormalForm
 from bsfem.analysis.ground.fields import Field
 from bsfem.analysis.linear.eigenmode import Eigenmode
-from bsfem.analysis.solving import balanced_solve
-from bsfem.analysis.sphere.harmonics import rows_of, triple
 from bsfem.arrays import Array
+from bsfem.nonlinear.dense_newton import balanced_solve
+from bsfem.sphere.harmonics import rows_of, triple
 
 
 class Reduction(ABC):
@@ -21,12 +21,17 @@ class Reduction(ABC):
     harmonics: tuple[int, ...]  # the multiples of the mode's frequency that its square holds
 
     def __init__(self, mode: Eigenmode) -> None:
-        self.mode, self.linear, self.l = mode, mode.linear, mode.l
-        self.degrees, self.own = range(0, 2 * mode.l + 1, 2), (mode.l, mode.phi)
+        self.mode = mode
+        self.linear = mode.linear
+        self.l = mode.l
+        self.degrees = range(0, 2 * mode.l + 1, 2)
+        self.own = (mode.l, mode.phi)
 
     def failures(self) -> list[str]:
-        """The hypotheses of the cubic normal form that fail."""
-        mode, linear, own = self.mode, self.linear, self.own
+        """List the hypotheses of the cubic normal form that fail: a simple root, smoothness, no resonance."""
+        mode = self.mode
+        linear = self.linear
+        own = self.own
         failures = [reason] if (reason := mode.degeneracy()) else []
         if not np.isfinite(linear.term(0, own, own) + linear.term(self.l, own, own, own)).all():
             failures.append("the kinetics are not three times differentiable at the ground state")
@@ -45,30 +50,36 @@ class Reduction(ABC):
 
     @abstractmethod
     def deviation(self, x: Array) -> Field:
-        """The departure from the ground state, to second order, for the real harmonics' coefficients x."""
+        """Return the departure from the ground state, to second order, for harmonic coefficients x."""
 
     def _response(self, p: int, growth: complex, forcing: Array, drift: float = 0.0) -> Array:
-        """The solution of T_p(λ) v = forcing, with none of any conserved total.
+        """Solve the homological equation T_p(λ) v = forcing, for a v with none of any conserved total.
 
         In the critical degree, the mode's own quadratic `drift` is taken off, and v is orthogonal to the
         adjoint mode in the full inner product. T' and T'' carry the bulk's share of both.
         """
-        mode, linear = self.mode, self.linear
-        is_critical, has_totals = p == self.l and growth == mode.growth, p == 0 and not growth
+        mode = self.mode
+        linear = self.linear
+        is_critical = p == self.l and growth == mode.growth
+        has_totals = p == 0 and not growth
         if not (is_critical or has_totals):
             return balanced_solve(linear.matrix(p, growth), forcing)
-        (slope, curvature), moving = linear.slopes(p, 0.0, 2), drift * is_critical * mode.phi
-        rows, right = [linear.matrix(p)], [forcing - slope @ moving]
+        slope, curvature = linear.derivatives(p, 0.0, 2)
+        moving = drift * is_critical * mode.phi
+        rows = [linear.matrix(p)]
+        right = [forcing - slope @ moving]
         if is_critical:
-            rows, right = [*rows, mode.psi @ mode.slope], [*right, -mode.psi @ mode.curvature @ moving]
+            rows = [*rows, mode.psi @ mode.slope]
+            right = [*right, -mode.psi @ mode.curvature @ moving]
         if has_totals:
-            rows, right = [*rows, linear.laws @ slope], [*right, -linear.laws @ curvature @ moving]
+            rows = [*rows, linear.laws @ slope]
+            right = [*right, -linear.laws @ curvature @ moving]
         return balanced_solve(np.vstack(rows), np.hstack(right).real)
 
     def _parts(
         self, vectors: list[Array], square: Array, growth: complex, source: Array | None = None
     ) -> Field:
-        """Each degree's vector with its part of a field of the degrees to 2l. The `source` is in degree l."""
+        """Return the field Σ_p v_p Π_p(square). The bulk of the part of degree l is driven by `source`."""
         parts = (
             (v, self.linear.interior(p, v, growth, source if p == self.l else None), square[rows_of(p)])
             for p, v in zip(self.degrees, vectors, strict=True)
@@ -83,6 +94,7 @@ class SteadyReduction(Reduction):
 
     @cached_property
     def quadratic(self) -> float:
+        """The quadratic coefficient q = ψ·G2(φ, φ), which is zero for odd l."""
         return 0.0 if self.l % 2 else float(self.mode.psi @ self.linear.term(self.l, self.own, self.own))
 
     @cached_property
@@ -94,7 +106,9 @@ class SteadyReduction(Reduction):
         ]
 
     def normal_form(self, is_fold: bool = False) -> NormalForm:
-        term, own = partial(self.linear.term, self.l), self.own
+        """Return the cubic normal form."""
+        term = partial(self.linear.term, self.l)
+        own = self.own
         direct = term(own, own, own)
         cubic = [direct + 2 * term(own, part) for part in zip(self.degrees, self.corrections, strict=True)]
         return NormalForm(self.l, self.quadratic, cubic @ self.mode.psi, is_fold)
@@ -114,15 +128,19 @@ class HopfReduction(Reduction):
     @cached_property
     def corrections(self) -> tuple[list[Array], list[Array]]:
         """The v_p and the w_p, for p = 0, 2, ..., 2l."""
-        term, own, other = self.linear.term, self.own, (self.l, self.mode.phi.conj())
+        term = self.linear.term
+        own = self.own
+        other = (self.l, self.mode.phi.conj())
         return (
             [self._response(p, 0.0, 2 * term(p, own, other).real) for p in self.degrees],
             [self._response(p, 2 * self.mode.growth, term(p, own, own)) for p in self.degrees],
         )
 
     def normal_form(self, slope: complex) -> HopfForm:
-        """`slope` is dλ/dμ."""
-        term, own, other = partial(self.linear.term, self.l), self.own, (self.l, self.mode.phi.conj())
+        """Return the cubic normal form. `slope` is dλ/dμ."""
+        term = partial(self.linear.term, self.l)
+        own = self.own
+        other = (self.l, self.mode.phi.conj())
         means, doubles = (zip(self.degrees, vectors, strict=True) for vectors in self.corrections)
         direct = 3 * term(own, own, other)
         by_mean = [direct + 2 * term(own, part) for part in means] @ self.mode.psi
@@ -130,10 +148,12 @@ class HopfReduction(Reduction):
         return HopfForm(self.l, self.mode.growth.imag, slope, by_mean, by_double)
 
     def deviation(self, x: Array) -> Field:
-        (means, doubles), products = self.corrections, triple(self.l) @ x
+        means, doubles = self.corrections
+        products = triple(self.l) @ x
         steady = self._parts(means, products @ x.conj(), 0.0)
         return self.mode.field(2 * x) + steady + self._parts(doubles, 2 * products @ x, 2 * self.mode.growth)
 
 
 def reduction(mode: Eigenmode) -> Reduction:
+    """Return the Hopf reduction for a mode that oscillates, and otherwise the steady one."""
     return HopfReduction(mode) if mode.growth else SteadyReduction(mode)

@@ -15,7 +15,9 @@ from typing import Any, Self
 import numpy as np
 
 from bsfem.analysis.forms.writing import latex_terms, text_terms
-from bsfem.analysis.sphere.harmonics import (
+from bsfem.arrays import Array
+from bsfem.errors import unknown
+from bsfem.sphere.harmonics import (
     by_degree,
     from_amplitudes,
     legendre,
@@ -24,8 +26,6 @@ from bsfem.analysis.sphere.harmonics import (
     sphere_rule,
     to_amplitudes,
 )
-from bsfem.arrays import Array
-from bsfem.errors import unknown
 
 type Monomials = dict[tuple[int, ...], float]
 
@@ -53,13 +53,13 @@ class NormalForm:
     is_fold: bool = False  # Then ε stands alone in the equation, and does not multiply the amplitude.
 
     def rhs(self, amplitudes: Array, epsilon: float) -> Array:
-        """dA/dt, for amplitudes with A_-m = (-1)^m conj(A_m), at ε = C11 (μ - μ*)."""
+        """Return dA/dt, for amplitudes with A_-m = (-1)^m conj(A_m), at ε = C11 (μ - μ*)."""
         x = from_amplitudes(np.asarray(amplitudes))
         linear = epsilon * (np.ones(1) if self.is_fold else np.asarray(amplitudes))
         return linear + to_amplitudes(self.l) @ sum(self.real_terms(x))
 
     def real_terms(self, x: Array) -> tuple[Array, Array]:
-        """The quadratic and cubic terms in the real basis."""
+        """Return the quadratic and cubic terms in the real basis."""
         values, weights = _on_sphere(self.l)
         own = values[rows_of(self.l)]
         f = x @ own
@@ -69,7 +69,7 @@ class NormalForm:
         )
 
     def real_jacobians(self, x: Array) -> tuple[Array, Array]:
-        """The Jacobians of those two terms. They are symmetric: the normal form is a gradient."""
+        """Return the Jacobians of those two terms. They are symmetric: the normal form is a gradient."""
         values, weights = _on_sphere(self.l)
         own = values[rows_of(self.l)]
         times_f = (values * weights * (x @ own)) @ own.T
@@ -82,8 +82,9 @@ class NormalForm:
         return by_degree(self.cubic)
 
     def monomials(self, m: int) -> Monomials:
-        """The nonlinear terms of dA_m/dt: the coefficient of each product, by its rising indices."""
-        l, gaunt = self.l, _gaunt(self.l)
+        """Return the nonlinear terms of dA_m/dt: the coefficient of each product, by its sorted indices."""
+        l = self.l
+        gaunt = _gaunt(self.l)
         terms: Monomials = defaultdict(float)
         for third in range(-l, l + 1):
             firsts = np.arange(max(-l, m - third - l), min(l, m - third + l) + 1)
@@ -112,7 +113,7 @@ class NormalForm:
         }
 
     def with_coefficients(self, **values: float) -> Self:
-        """The normal form with other values for some of a, b and c, such as a publication's."""
+        """Return the normal form with other values for some of a, b and c, such as a publication's."""
         current = self.coefficients
         for name in values.keys() - current.keys():
             raise unknown(f"coefficient for degree {self.l}:", name, current)
@@ -124,17 +125,19 @@ class NormalForm:
         return replace(self, quadratic=self.quadratic + change[0], cubic=self.cubic + change[1:])
 
     def text(self) -> list[str]:
-        """The equations for m >= 0; the others are their conjugates."""
+        """Return the equations for m >= 0; the others are their conjugates."""
         linear = "eps" if self.is_fold else "eps*A[{}]"
         return [f"dA[{m}]/dt = {linear.format(m)}{text_terms(self.monomials(m))}" for m in range(self.l + 1)]
 
     def latex(self) -> list[str]:
+        """Return the equations for m >= 0 in LaTeX."""
         linear = r"\varepsilon" if self.is_fold else r"\varepsilon A_{{{}}}"
         return [
             rf"\dot A_{{{m}}} = {linear.format(m)}{latex_terms(self.monomials(m))}" for m in range(self.l + 1)
         ]
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the normal form as data for JSON."""
         return {
             "quadratic": self.quadratic,
             "cubic": self.cubic.tolist(),
@@ -150,17 +153,18 @@ class NormalForm:
 
 @cache
 def _on_sphere(l: int) -> tuple[Array, Array]:
-    """The real harmonics to degree 2l on a grid that integrates the cubic terms exactly, and its weights."""
+    """Return the real harmonics to degree 2l, and the weights, of a rule that is exact for cubic terms."""
     directions, weights = sphere_rule(4 * l)
     return real_harmonics(2 * l, directions), weights
 
 
 @cache
 def _gaunt(l: int) -> Array:
-    """∫ P_l^i P_l^j P_p^(i+j) dx at [p/2, l + i, l + j]."""
+    """Return the Gaunt integrals ∫ P_l^i P_l^j P_p^(i+j) dx, at [p/2, l + i, l + j]."""
     x, weights = np.polynomial.legendre.leggauss(2 * l + 1)
     table = legendre(2 * l, x)
-    pairs, sums = table[l][:, None] * table[l] * weights, np.add.outer(*[np.arange(2 * l + 1)] * 2)
+    pairs = table[l][:, None] * table[l] * weights
+    sums = np.add.outer(*[np.arange(2 * l + 1)] * 2)
     return np.array(
         [np.vecdot(pairs, np.pad(table[p], ((2 * l - p,) * 2, (0, 0)))[sums]) for p in range(0, 2 * l + 1, 2)]
     )

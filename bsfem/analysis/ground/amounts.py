@@ -6,19 +6,19 @@ import sympy
 from bsfem.arrays import Array
 from bsfem.errors import InputError, log
 from bsfem.model.conservation import total_name
+from bsfem.model.expressions.program import Program
+from bsfem.model.expressions.symbols import GROUND, PREVIOUS
 from bsfem.model.model import Model
-from bsfem.model.program import Program
 from bsfem.model.species import Species
-from bsfem.model.symbols import GROUND, PREVIOUS
 
 
 def stated_value(species: Species) -> sympy.Expr | None:
-    """A species' level in the case: its `initial`, unless that uses `ground`, or else its `guess`."""
+    """Return a species' level in the case: its `initial`, unless that uses `ground`, or else its `guess`."""
     return species.guess if species.initial.has(GROUND, PREVIOUS) else species.initial
 
 
 def stated_totals(model: Model, laws: Array) -> Array:
-    """The weights of the case's [totals], each of which must be conserved, and say something new."""
+    """Return the weights of the case's [totals], after checking that they are conserved and independent."""
     rows = np.array([[model.value(weight) for weight in total.weights] for total in model.totals])
     for count, total in enumerate(model.totals):
         if _rank([*laws, rows[count]]) > len(laws):
@@ -30,14 +30,16 @@ def stated_totals(model: Model, laws: Array) -> Array:
 
 
 class Amounts:
-    """One condition for each total: a row of `weights` on the species' integrals, or a row of `pins`.
+    """The constraints that fix the conserved totals, one for each.
 
+    A row of `weights` constrains the species' integrals, and a row of `pins` fixes one species' value.
     [totals] comes first. Any other total is that of the stated values when all its species have one. If only
     some do, the first of them keeps its stated value. A species that nothing makes or removes is absent.
     """
 
     def __init__(self, model: Model, laws: Array) -> None:
-        self.laws, rows = laws, list(stated_totals(model, laws))
+        self.laws = laws
+        rows = list(stated_totals(model, laws))
         self._program = Program([total.amount for total in model.totals], model.parameter_symbols)
         stated = np.array([stated_value(species) is not None for species in model.species])
         partial = []
@@ -46,7 +48,8 @@ class Amounts:
                 partial.append(law)
             elif _rank([*rows, law]) > len(rows):
                 rows.append(law)
-        self.weights, pinned = np.reshape(rows, (-1, len(stated))), []
+        self.weights = np.reshape(rows, (-1, len(stated)))
+        pinned = []
         for law in partial:
             if _rank([*rows, law]) > len(rows):
                 rows.append(law)
@@ -57,8 +60,9 @@ class Amounts:
         self.pins = np.eye(len(stated))[pinned]
 
     def targets(self, parameters: Array, levels: Array, measures: Array) -> tuple[Array, Array]:
-        """The right sides for the weights and for the pins, from the species' mean stated values or nan."""
-        amounts, given = self.weights @ (np.nan_to_num(levels) * measures), self._program(*parameters)
+        """Return the right-hand sides of `weights` and of `pins`. `levels` are mean stated values, or nan."""
+        amounts = self.weights @ (np.nan_to_num(levels) * measures)
+        given = self._program(*parameters)
         amounts[: len(given)] = given
         return amounts, self.pins @ np.nan_to_num(levels)
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from bsfem.analysis.ground import radial
 from bsfem.analysis.ground.ball import Ball
-from bsfem.analysis.sphere.harmonics import real_harmonics, rows_of
 from bsfem.arrays import Array
+from bsfem.sphere.harmonics import real_harmonics, rows_of
 
 
 @dataclass(frozen=True)
@@ -19,14 +19,16 @@ class Field:
 
     @property
     def degree(self) -> int:
+        """The highest harmonic degree among the parts."""
         return max(len(x) // 2 for _, _, x in self.parts)
 
     def __add__(self, other: "Field") -> "Field":
         return Field(self.ball, self.parts + other.parts)
 
     def __call__(self, name: str, points: Array) -> Array:
-        """One species at the points (rows). A surface species is read in their directions."""
-        i, points = self.ball.model.names.index(name), np.asarray(points, dtype=float)
+        """Evaluate one species at the points (rows). A surface species is read in their directions."""
+        i = self.ball.model.names.index(name)
+        points = np.asarray(points, dtype=float)
         radii = np.minimum(np.linalg.norm(points, axis=1) / self.ball.radius, 1)
         harmonics = real_harmonics(self.degree, points)
         total = np.zeros(len(points))
@@ -38,4 +40,5 @@ class Field:
 
 
 def ground_field(ball: Ball, z: Array) -> Field:
+    """Return the radially symmetric steady state with surface values z, as a field."""
     return Field(ball, ((z, ball.profile(z), np.ones(1)),))

@@ -11,14 +11,12 @@ from bsfem.analysis.ground import uniform
 from bsfem.analysis.ground.amounts import Amounts, stated_value
 from bsfem.analysis.ground.ball import Ball
 from bsfem.analysis.ground.reactive import ReactiveBall
-from bsfem.analysis.solving import newton
-from bsfem.analysis.sphere.harmonics import sphere_rule
+from bsfem.analysis.options import THEORY
 from bsfem.arrays import Array
-from bsfem.model.program import Program
-from bsfem.model.symbols import GROUND, POSITION, TIME
-
-FAST = 1e7  # times its own diffusion: a bulk that is well mixed
-MOST_STARTS = 10
+from bsfem.model.expressions.program import Program
+from bsfem.model.expressions.symbols import GROUND, POSITION, TIME
+from bsfem.nonlinear.dense_newton import root_near
+from bsfem.sphere.harmonics import sphere_rule
 
 
 class GroundProblem:
@@ -35,21 +33,25 @@ class GroundProblem:
         self._use(ball)
 
     def at(self, indices: Sequence[int], values: Sequence[float] | Array) -> Self:
+        """Return the problem for other values of the parameters with those indices."""
         other = copy(self)
         other._use(self.ball.at(indices, values))
         return other
 
     def _use(self, ball: Ball) -> None:
         self.ball = ball
-        self._conditions, self._targets = np.empty((0, ball.size)), np.empty(0)
+        self._conditions = np.empty((0, ball.size))
+        self._targets = np.empty(0)
         if len(ball.laws) and ball.valid:
-            amounts, area, (slope, offset) = self._amounts, 4 * np.pi * ball.radius**2, ball.amounts()
+            amounts = self._amounts
+            area = 4 * np.pi * ball.radius**2
+            slope, offset = ball.amounts()
             totals, pinned = amounts.targets(ball.parameters, self.levels(), area * ball.capacities)
             self._conditions = np.vstack([amounts.weights @ slope, amounts.pins @ np.eye(ball.n, ball.size)])
             self._targets = np.append(totals / area - amounts.weights @ offset, pinned)
 
     def levels(self) -> Array:
-        """The mean of each species' stated value, or nan."""
+        """Return the mean of each species' stated value, or nan."""
         ball = self.ball
         if not any(
             species.initial.has(*POSITION) and not species.initial.has(GROUND)
@@ -58,27 +60,32 @@ class GroundProblem:
             return np.array(self._stated(*ball.parameters, 0.0, 0.0, 0.0, 0.0))
         directions, weights = sphere_rule(48)
         nodes, radial = np.polynomial.legendre.leggauss(24)
-        radii, radial = np.append((nodes + 1) / 2, 1.0), np.append(3 / 8 * radial * (nodes + 1) ** 2, 0.0)
+        radii = np.append((nodes + 1) / 2, 1.0)
+        radial = np.append(3 / 8 * radial * (nodes + 1) ** 2, 0.0)
         values = self._stated(*ball.parameters, *(ball.radius * np.multiply.outer(directions.T, radii)), 0.0)
         shells = [weights @ np.broadcast_to(value, (len(weights), len(radii))) for value in values]
         return np.array([shell @ radial if i < ball.b else shell[-1] for i, shell in enumerate(shells)])
 
     def residual(self, z: Array) -> Array:
+        """Return the equations at z, or nan if the parameters describe no ball."""
         if not self.ball.valid:
             return np.full(len(z), np.nan)
-        return np.append(self.independent @ self.ball.imbalance(z), self._conditions @ z - self._targets)
+        return np.append(self.independent @ self.ball.residual(z), self._conditions @ z - self._targets)
 
-    def slope(self, z: Array) -> Array:
+    def jacobian(self, z: Array) -> Array:
+        """Return the Jacobian of `residual`."""
         if not self.ball.valid:
             return np.full((len(z), len(z)), np.nan)
-        return np.vstack([self.independent @ self.ball.imbalance_slope(z), self._conditions])
+        return np.vstack([self.independent @ self.ball.jacobian(z), self._conditions])
 
     def near(self, z: Array) -> Array | None:
-        return newton(self.residual, z, self.slope, iterations=40)
+        """Return the ground state that Newton's method reaches from z, or None."""
+        return root_near(self.residual, self.jacobian, z, iterations=40)
 
     def states(self) -> list[Array]:
-        """Every ground state that was found, the preferred one first."""
-        ball, levels = self.ball, self.levels()
+        """Return every ground state that was found, the preferred one first."""
+        ball = self.ball
+        levels = self.levels()
         matrix, offset = ball.steady_transport
 
         def equations(z: Array) -> tuple[Array, Array]:
@@ -88,18 +95,20 @@ class GroundProblem:
         return uniform.roots(ball.model, ball.laws, equations, self._conditions, self._targets, levels)
 
     def choose(self, states: list[Array]) -> Array:
-        """The first, with a warning if there was a choice."""
+        """Return the first state, with a warning if there was a choice."""
         uniform.choose(self.ball.model, [z[: self.ball.n] for z in states])
         return states[0]
 
 
 class ReactiveProblem(GroundProblem):
-    """Its ground states are found from those of a well-mixed bulk."""
+    """The problem with nonlinear bulk reactions, solved by a homotopy from a well-mixed bulk."""
 
     ball: ReactiveBall
 
     def states(self) -> list[Array]:
-        ball, levels, found = self.ball, self.levels(), list[Array]()
+        ball = self.ball
+        levels = self.levels()
+        found = list[Array]()
 
         def equations(z: Array) -> tuple[Array, Array]:
             values, slopes = ball.membrane.at_rows(ball.parameters, z)
@@ -111,7 +120,7 @@ class ReactiveProblem(GroundProblem):
         mixed = uniform.roots(
             ball.model, ball.laws, equations, self._conditions[:, : ball.n], self._targets, levels
         )
-        for start in mixed[:MOST_STARTS] or [np.nan_to_num(levels, nan=1.0)]:
+        for start in mixed[: THEORY.most_homotopies] or [np.nan_to_num(levels, nan=1.0)]:
             z = self._slowed(np.pad(start, (0, ball.size - ball.n)))
             if z is not None and not any(
                 np.abs((z - other) / ball.scales(other)).max() < 1e-6 for other in found
@@ -121,17 +130,24 @@ class ReactiveProblem(GroundProblem):
         return sorted(found, key=lambda z: uniform.preference(ball.model, z[: ball.n], levels))
 
     def _slowed(self, z: Array) -> Array | None:
-        """From diffusion so fast that the bulk is well mixed, by steps down to its own."""
-        speed, factor, slower = FAST, 10.0, copy(self)
-        slower.ball, diffusion = copy(self.ball), self.ball.diffusion
+        """Follow a state from diffusion so fast that the bulk is well mixed, down to the true one."""
+        speed = THEORY.mixing_factor
+        factor = 10.0
+        slower = copy(self)
+        slower.ball = copy(self.ball)
+        diffusion = self.ball.diffusion
         start = z
         while speed > 1 and factor > 1.01:
             slower.ball.diffusion = diffusion * np.where(
                 np.arange(len(diffusion)) < self.ball.b, max(speed / factor, 1), 1
             )
             found = slower.near(z)
-            if found is None or (speed < FAST and np.abs((found - z) / self.ball.scales(z)).max() > 0.5):
+            if found is None or (
+                speed < THEORY.mixing_factor and np.abs((found - z) / self.ball.scales(z)).max() > 0.5
+            ):
                 factor **= 0.5
             else:
-                z, speed, factor = found, max(speed / factor, 1), min(factor**1.5, 10.0)
+                z = found
+                speed = max(speed / factor, 1)
+                factor = min(factor**1.5, 10.0)
         return z if speed == 1 else self.near(start)

@@ -18,10 +18,13 @@ from bsfem.model.kinetics import bulk_terms
 
 
 class ReactiveBall(Ball):
+    """A `Ball` whose z also holds the bulk's radial coefficients."""
+
     def __init__(self, case: Case, terms: int) -> None:
-        """With that many radial functions for each bulk species."""
+        """Discretise each bulk species with `terms` radial functions."""
         super().__init__(case)
-        self.terms, self.reactions = terms, bulk_terms(self.model)
+        self.terms = terms
+        self.reactions = bulk_terms(self.model)
         inner = self.n + np.arange(self.b * (terms - 1)).reshape(self.b, -1)
         self.entries = np.column_stack([np.arange(self.b), inner])  # of each bulk species in z
         self.owners = np.append(np.arange(self.n), np.repeat(np.arange(self.b), terms - 1))
@@ -32,18 +35,20 @@ class ReactiveBall(Ball):
 
     def _evaluate(self, parameters: Array) -> None:
         super()._evaluate(parameters)
-        self.source, self.decay = np.zeros(self.b), np.zeros((self.b, self.b))  # All is in `reactions`.
+        # The linear terms are in `reactions` too.
+        self.source = np.zeros(self.b)
+        self.decay = np.zeros((self.b, self.b))
 
     def present(self, l: int) -> Array:
         return ~self.mixed[self.owners] | ((l == 0) & (np.arange(self.size) < self.n))
 
     def rule(self, *degrees: int) -> tuple[Array, list[Array]]:
-        """Weights for radial integrals of products of these degrees, and each one's functions there."""
+        """Return radial quadrature weights for products of these degrees, and each basis at the nodes."""
         count = 16 * ((3 * self.terms + sum(degrees) // 2) // 16 + 1)
         return self.radius * _points(count)[1], [_functions(l, self.terms, count) for l in degrees]
 
     def inside(self, values: Array, order: int = 0) -> Array:
-        """The bulk reactions, or the tensor of their derivatives, from values by species and point."""
+        """Evaluate the bulk reactions, or their derivatives' tensor, from values by species and point."""
         tensor = np.zeros((*(self.b,) * (order + 1), values.shape[1]))
         found = self.reactions(self.parameters, values, order=order)
         for (i, *others), value in zip(self.reactions.derivatives(order), found, strict=True):
@@ -52,43 +57,44 @@ class ReactiveBall(Ball):
         return tensor
 
     def mass(self, l: int) -> Array:
-        """T', the derivative of the characteristic matrix by λ."""
+        """Return the mass matrix of degree l, which is T' = dT_l/dλ."""
         matrix = np.diag(1.0 * (self.owners >= self.b))
         matrix[self.entries[..., None], self.entries[:, None]] = self.radius * _matrices(l, self.terms)[0]
         return matrix
 
-    def diffusing(self, l: int) -> Array:
-        """The part of the characteristic matrix that comes of diffusion."""
+    def stiffness_matrix(self, l: int) -> Array:
+        """Return the stiffness matrix of degree l: the diffusive part of the characteristic matrix."""
         matrix = np.diag(self.diffusion[self.owners] * l * (l + 1) / self.radius**2)
         blocks = np.multiply.outer(self.diffusion[: self.b] / self.radius, _matrices(l, self.terms)[1])
         matrix[self.entries[..., None], self.entries[:, None]] = blocks
         return matrix
 
     def operator(self, l: int, z: Array) -> Array:
-        """T_l(0) about the ground state z, for all entries."""
+        """Return T_l(0) about the ground state z, for all entries."""
         weights, (ground, own, _) = self.rule(0, l, l)
-        slopes, matrix = self.inside(z[self.entries] @ ground, 1) * weights, self.diffusing(l)
-        matrix[self.entries[:, None, :, None], self.entries[:, None]] -= (slopes[:, :, None] * own) @ own.T
+        jacobian = self.inside(z[self.entries] @ ground, 1) * weights
+        matrix = self.stiffness_matrix(l)
+        matrix[self.entries[:, None, :, None], self.entries[:, None]] -= (jacobian[:, :, None] * own) @ own.T
         matrix[: self.n, : self.n] -= self.kinetics(z, 1)
         return matrix
 
     def without_absent(self, l: int, matrix: Array) -> Array:
-        """An entry that is not `present` has the equation z = 0, and enters no other."""
+        """Replace the row and the column of each entry that is not `present` by the equation z = 0."""
         kept = self.present(l)
         return matrix if kept.all() else matrix * np.outer(kept, kept) + np.diag(~kept * np.abs(matrix).max())
 
-    def imbalance(self, z: Array) -> Array:
+    def residual(self, z: Array) -> Array:
         weights, (functions,) = self.rule(0)
-        result = self.diffusing(0) @ z
+        result = self.stiffness_matrix(0) @ z
         result[self.entries] -= (self.inside(z[self.entries] @ functions) * weights) @ functions.T
         result[: self.n] -= self.kinetics(z)
         return np.where(self.present(0), result, z)
 
-    def imbalance_slope(self, z: Array) -> Array:
+    def jacobian(self, z: Array) -> Array:
         return np.where(self.present(0)[:, None], self.operator(0, z), np.eye(self.size))
 
     def profile(self, z: Array) -> Array:
-        """It serves for a vector of any degree."""
+        """Return the coefficients of the φ_k in a vector z, which may be of any degree."""
         return z[self.entries] @ _lift(self.terms)
 
     def amounts(self) -> tuple[Array, Array]:
@@ -98,16 +104,17 @@ class ReactiveBall(Ball):
         return super().scales(np.append(np.abs(self.profile(z)).sum(axis=1), z[self.b : self.n]))[self.owners]
 
     def dips(self, z: Array) -> bool:
-        """Whether a species that is not negative on the surface is so inside."""
-        values, scales = z[self.entries] @ self.rule(0)[1][0], self.scales(z)[: self.b]
+        """Tell whether a species that is not negative on the surface is negative inside."""
+        values = z[self.entries] @ self.rule(0)[1][0]
+        scales = self.scales(z)[: self.b]
         return bool(((values.min(axis=1) < -1e-6 * scales) & (z[: self.b] >= 0)).any())
 
-    def doubt(self, z: Array) -> float:
+    def truncation_error(self, z: Array) -> float:
         return float(np.max(np.abs(self.profile(z)[:, -2:]).max(axis=1) / self.scales(np.abs(z))[: self.b]))
 
 
 def _lift(terms: int) -> Array:
-    """Our functions (rows) in terms of the φ_k."""
+    """Return the basis φ_0, φ_k - φ_0 (rows) in terms of the φ_k."""
     lift = np.eye(terms)
     lift[1:, 0] = -1
     return lift
@@ -115,13 +122,14 @@ def _lift(terms: int) -> Array:
 
 @lru_cache(maxsize=256)
 def _matrices(l: int, terms: int) -> tuple[Array, Array]:
-    (mass, stiffness), lift = galerkin_matrices(l, terms), _lift(terms)
+    mass, stiffness = galerkin_matrices(l, terms)
+    lift = _lift(terms)
     return (lift * mass) @ lift.T, lift @ stiffness @ lift.T
 
 
 @lru_cache(maxsize=32)
 def _points(count: int) -> tuple[Array, Array]:
-    """For ∫ r² dr. The integrands are even, so half of a rule on (-1, 1) will do."""
+    """Return a Gauss rule for ∫ r² dr on (0, 1). The integrands are even, so it is half of one on (-1, 1)."""
     radii, weights = (part[count:] for part in np.polynomial.legendre.leggauss(2 * count))
     return radii, weights * radii**2
 

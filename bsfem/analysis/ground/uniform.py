@@ -1,22 +1,18 @@
 """Finding all steady values of the species, one number each, and choosing among them."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from bsfem.analysis.solving import newton
+from bsfem.analysis.options import THEORY
 from bsfem.arrays import Array
 from bsfem.errors import ComputationError, log
 from bsfem.model.model import Model
-
-type Equations = Callable[[Array], tuple[Array, Array]]  # rows of values to residuals and Jacobians
-
-STARTS = 200
+from bsfem.nonlinear.dense_newton import Equations, newton, root_near
 
 
 def independent_equations(laws: Array) -> Array:
-    """Rows that select the species' equations, less one for each total, which follows from the others."""
-    rows, pivots = laws.copy(), []
+    """Return rows that select the species' equations, less one for each total, which is redundant."""
+    rows = laws.copy()
+    pivots = []
     for k in range(len(rows)):
         pivots.append(int(np.abs(rows[k]).argmax()))
         rows[k + 1 :] -= np.outer(rows[k + 1 :, pivots[-1]] / rows[k, pivots[-1]], rows[k])
@@ -26,7 +22,7 @@ def independent_equations(laws: Array) -> Array:
 def roots(
     model: Model, laws: Array, equations: Equations, conditions: Array, targets: Array, levels: Array
 ) -> list[Array]:
-    """The roots of `equations` with `conditions` @ z = `targets`, the preferred one first.
+    """Return the roots of `equations` with `conditions` @ z = `targets`, the preferred one first.
 
     Newton's method runs from many starts at once, over several decades around the stated `levels`.
     """
@@ -42,7 +38,7 @@ def roots(
     def search(centre: Array, decades: float) -> None:
         for z in _candidates(bordered, centre, decades):
             if not any(_same(z, other) for other in found):
-                root = newton(lambda x: bordered(x[None])[0][0], z, lambda x: bordered(x[None])[1][0], 60)
+                root = root_near(lambda x: bordered(x[None])[0][0], lambda x: bordered(x[None])[1][0], z, 60)
                 root = None if root is None else _genuine(bordered, root)
                 if root is not None and not any(_same(root, other) for other in found):
                     found.append(root)
@@ -98,39 +94,25 @@ def _same(a: Array, b: Array) -> bool:
 
 
 def _candidates(equations: Equations, levels: Array, spread: float) -> list[Array]:
-    generator, n = np.random.default_rng(0), len(levels)
+    generator = np.random.default_rng(0)
+    n = len(levels)
     centre = np.where(np.abs(levels) > 0, np.abs(levels), 1.0)
     z = centre * 10 ** (
-        generator.uniform(-1, 1, (STARTS, n)) + generator.uniform(-spread, spread, (STARTS, 1))
+        generator.uniform(-1, 1, (THEORY.starts, n)) + generator.uniform(-spread, spread, (THEORY.starts, 1))
     )
-    z[0], z[1] = np.where(np.isnan(levels), 1.0, levels), 0.0
-    z[-STARTS // 5 :] *= generator.choice([-1, 1], (STARTS // 5, n))
+    z[0] = np.where(np.isnan(levels), 1.0, levels)
+    z[1] = 0.0
+    z[-THEORY.starts // 5 :] *= generator.choice([-1, 1], (THEORY.starts // 5, n))
     # Half of the starts stay positive, which keeps them clear of the poles of saturating kinetics.
-    positive = ((np.arange(STARTS) % 2 == 0) & (z > 0).all(axis=1))[:, None]
-    settled: list[Array] = []
-    with np.errstate(all="ignore"):
-        for _ in range(80):
-            values, slopes = equations(z)
-            usable = np.isfinite(values).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2))
-            z, positive, values, slopes = z[usable], positive[usable], values[usable], slopes[usable]
-            slopes = slopes + np.eye(n) * (1e-15 * np.abs(slopes).max(axis=2, keepdims=True) + 1e-200)
-            try:
-                step = np.linalg.solve(slopes, values[..., None])[..., 0]
-            except np.linalg.LinAlgError:
-                step = (np.linalg.pinv(slopes) @ values[..., None])[..., 0]
-            done = np.abs(step).max(axis=1) <= 1e-9 * np.abs(z).max(axis=1)
-            settled += list(z[done])
-            z, positive = (
-                np.where(positive, np.clip(z - step, z / 10, z * 10), z - step)[~done],
-                positive[~done],
-            )
-            if not len(z):
-                break
-    return settled
+    is_positive = (np.arange(THEORY.starts) % 2 == 0) & (z > 0).all(axis=1)
+    return newton(equations, z, lambda x: np.abs(x).max(axis=1, keepdims=True) + 0 * x, 80, is_positive)
 
 
 def preference(model: Model, z: Array, levels: Array) -> tuple[float, ...]:
-    """In turn: not negative, unless a guess is; nearest the guesses; nearest `initial`; positive; least."""
+    """Return the key by which roots are sorted.
+
+    In turn: not negative, unless a guess is; near the guesses; near `initial`; positive; small.
+    """
     guesses = np.array([np.nan if s.guess is None else model.value(s.guess) for s in model.species])
     to_guess, to_level = (float(f"{np.nansum((z - point) ** 2):.8g}") for point in (guesses, levels))
     negative = float((z < 0).any())
@@ -139,7 +121,7 @@ def preference(model: Model, z: Array, levels: Array) -> tuple[float, ...]:
 
 
 def choose(model: Model, states: list[Array]) -> Array:
-    """The first state, with a warning that lists the others unless they have negative values."""
+    """Return the first state, with a warning that lists the others unless they have negative values."""
     if not states:
         raise ComputationError(
             "no ground state was found: the model may have none, as when a source has no loss to balance it. "
@@ -158,4 +140,5 @@ def choose(model: Model, states: list[Array]) -> Array:
 
 
 def describe(model: Model, z: Array) -> str:
+    """Return a state as text: "u = 1, v = 2"."""
     return ", ".join(f"{name} = {value:.8g}" for name, value in zip(model.names, z, strict=True))

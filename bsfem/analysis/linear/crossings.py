@@ -6,12 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from bsfem.analysis.linear.linearisation import Linearisation
-from bsfem.analysis.solving import Function, between, bracketed_root
 from bsfem.arrays import Array
+from bsfem.continuation.dense_curve import between
+from bsfem.nonlinear.bracketing import bracketed_root
+from bsfem.nonlinear.dense_newton import Function
 
 
 @dataclass(frozen=True)
 class Crossing:
+    """A point of the branch at which i·frequency is an eigenvalue."""
+
     x: Array
     frequency: float
 
@@ -19,7 +23,7 @@ class Crossing:
 def crossings(
     l: int, path: list[Array], residual: Function, linearise: Callable[[Array], Linearisation]
 ) -> list[Crossing]:
-    """`path` holds close points of the curve `residual` = 0.
+    """Locate the crossings of degree l along a `path` of close points of the curve `residual` = 0.
 
     The k-th largest real part of the roots is continuous along it, so each of its sign changes is a crossing.
     """
@@ -59,7 +63,9 @@ def _suspects(rates: Array) -> set[int]:
     if len(rates) < 3:
         return set()
     padded = np.vstack([rates[1], rates, rates[-2]])
-    before, here, after = padded[:-2], padded[1:-1], padded[2:]
+    before = padded[:-2]
+    here = padded[1:-1]
+    after = padded[2:]
     one_sign = (before * here > 0) & (here * after > 0)
     least = (np.abs(here) <= np.abs(before)) & (np.abs(here) <= np.abs(after))
     close = np.abs(here) < np.abs(before + after - 2 * here)

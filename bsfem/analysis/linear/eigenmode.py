@@ -15,7 +15,9 @@ class Eigenmode:
     """
 
     def __init__(self, linear: Linearisation, l: int, growth: complex = 0.0) -> None:
-        self.linear, self.ball, self.l = linear, linear.ball, l
+        self.linear = linear
+        self.ball = linear.ball
+        self.l = l
         self.growth = growth = growth if growth.imag else growth.real
         # The totals' own zero roots are deflated, by T(λ) + K T(λ)/λ. So the mode carries none of any total.
         is_deflated = l == 0 and abs(growth) < 1e-7 * linear.rate
@@ -24,7 +26,8 @@ class Eigenmode:
         jacobian = np.pad(linear.jacobian, (0, self.ball.size - self.ball.n))
         rows = np.maximum((np.abs(matrix + jacobian) + np.abs(jacobian)).max(axis=1), 1e-300)
         left, self._singular_values, right = np.linalg.svd(matrix / rows[:, None])
-        phi, psi = right[-1].conj(), left[:, -1].conj() / rows
+        phi = right[-1].conj()
+        psi = left[:, -1].conj() / rows
         order = np.roll(np.arange(self.ball.n), -self.ball.b)
         self.species = int(order[np.argmax(np.abs(phi[order]) > 1e-8 * np.abs(phi).max())])
         self.phi = phi / phi[self.species]
@@ -33,12 +36,14 @@ class Eigenmode:
         self.psi = psi / (product or np.nan)
 
     def expansion(self, linear: Linearisation, count: int) -> Array:
-        """T, T' and T''/2 at this root, or the first few of them; for these equations or others nearby."""
-        terms = np.array([linear.matrix(self.l, self.growth), *linear.slopes(self.l, self.growth, count)])
+        """Return the first `count` of T, T', T''/2 at this root, for these equations or for nearby ones."""
+        terms = np.array(
+            [linear.matrix(self.l, self.growth), *linear.derivatives(self.l, self.growth, count)]
+        )
         return terms[:-1] + self._deflation @ terms[1:]
 
     def degeneracy(self) -> str | None:
-        """The hypothesis on the critical root that fails, if one does."""
+        """Say why the critical root is not algebraically simple, or return None if it is."""
         if self.ball.size > 1 and self._singular_values[-2] < 1e-9:
             return f"the kernel of B_{self.l} has more than one dimension"
         if self._alignment < 1e-7:
@@ -46,6 +51,6 @@ class Eigenmode:
         return None
 
     def field(self, x: Array, adjoint: bool = False) -> Field:
-        """The real part of the mode with the coefficients x of the real harmonics."""
+        """Return the real part of the mode with the coefficients x of the real harmonics."""
         z = self.psi if adjoint else self.phi
         return Field(self.ball, ((z, self.linear.interior(self.l, z, self.growth, adjoint=adjoint), x),))

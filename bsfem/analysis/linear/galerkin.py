@@ -17,17 +17,20 @@ from bsfem.errors import ComputationError
 
 
 class GalerkinLinearisation(Linearisation):
+    """The linearisation as a generalised eigenvalue problem, T_l(λ) = T_l(0) + λ M."""
+
     ball: ReactiveBall
 
     def matrix(self, l: int, growth: complex = 0.0) -> Array:
         return self.ball.without_absent(l, self._operator(l) + growth * self.ball.mass(l))
 
-    def slopes(self, l: int, growth: complex = 0.0, count: int = 1) -> Array:
+    def derivatives(self, l: int, growth: complex = 0.0, count: int = 1) -> Array:
         mass = self.ball.mass(l) * np.outer(self.ball.present(l), self.ball.present(l))
         return np.multiply.outer(np.eye(count)[0], mass)
 
     def term(self, p: int, *parts: tuple[int, Array]) -> Array:
-        ball, membrane = self.ball, super().term(p, *parts)
+        ball = self.ball
+        membrane = super().term(p, *parts)
         weights, (ground, tests, *functions) = ball.rule(0, p, *(l for l, _ in parts))
         inner = ball.inside(self.z[ball.entries] @ ground, len(parts))
         for (_, vector), own in zip(parts, functions, strict=True):
@@ -43,7 +46,7 @@ class GalerkinLinearisation(Linearisation):
 
     @staticmethod
     def singularity(matrix: Array) -> complex:
-        """The determinant of so large a matrix would overflow. This is about its least eigenvalue."""
+        """Return 1/trace(inverse), about the least eigenvalue. So large a determinant would overflow."""
         try:
             return 1 / np.trace(np.linalg.inv(matrix))
         except np.linalg.LinAlgError:
@@ -59,23 +62,25 @@ class GalerkinLinearisation(Linearisation):
         return values[np.lexsort((-values.imag, -values.real))]
 
     def paper_eigenvalues(self, l: int) -> None:
-        """The paper defines B_l for a linear bulk alone."""
+        """Return None: the paper defines B_l for a linear bulk alone."""
 
     @cached_property
     def coupling(self) -> Array:
-        return np.where(np.eye(self.ball.b)[..., None], self._slopes, np.abs(self._slopes)).max(axis=2)
+        return np.where(np.eye(self.ball.b)[..., None], self._bulk_jacobian, np.abs(self._bulk_jacobian)).max(
+            axis=2
+        )
 
     def needed_terms(self) -> int:
-        """For the thinnest boundary layer and for the shortest wave that the kinetics can make inside."""
+        """Estimate the radial terms that the thinnest boundary layer and the shortest wave need."""
         ball = self.ball
-        slowness = ball.radius**2 / np.where(ball.mixed, np.inf, ball.diffusion)[: ball.b]
-        rates = np.abs(self._slopes).max(axis=2) + 2 * self._rate_scale * np.eye(ball.b)
-        steepest = np.abs(np.linalg.eigvals(slowness[:, None] * rates)).max() ** 0.5
-        wavenumber = np.linalg.eigvals(slowness[:, None] * self.coupling).real.max(initial=0) ** 0.5
+        diffusion_times = ball.radius**2 / np.where(ball.mixed, np.inf, ball.diffusion)[: ball.b]
+        rates = np.abs(self._bulk_jacobian).max(axis=2) + 2 * self._rate_scale * np.eye(ball.b)
+        steepest = np.abs(np.linalg.eigvals(diffusion_times[:, None] * rates)).max() ** 0.5
+        wavenumber = np.linalg.eigvals(diffusion_times[:, None] * self.coupling).real.max(initial=0) ** 0.5
         return max(basis_size(float(steepest)), int(0.6 * wavenumber) + 10)
 
     @cached_property
-    def _slopes(self) -> Array:
+    def _bulk_jacobian(self) -> Array:
         return self.ball.inside(self.z[self.ball.entries] @ self.ball.rule(0)[1][0], 1)
 
     def _operator(self, l: int) -> Array:

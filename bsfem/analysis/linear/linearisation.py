@@ -21,7 +21,9 @@ class Linearisation:
     """The equations linearised about the ground state with surface values z."""
 
     def __init__(self, ball: Ball, z: Array) -> None:
-        self.ball, self.z, self.jacobian = ball, z, ball.kinetics(z, 1)
+        self.ball = ball
+        self.z = z
+        self.jacobian = ball.kinetics(z, 1)
         if not np.isfinite(self.jacobian).all():
             raise ComputationError(
                 "the kinetics have no derivative at the ground state "
@@ -29,15 +31,15 @@ class Linearisation:
             )
 
     def matrix(self, l: int, growth: complex = 0.0) -> Array:
-        """T_l(λ)."""
+        """Return the characteristic matrix T_l(λ)."""
         return self.ball.characteristic(l, growth, self.jacobian)
 
-    def slopes(self, l: int, growth: complex = 0.0, count: int = 1) -> Array:
-        """Its next Taylor coefficients in λ: T', T''/2, ..."""
-        return self.ball.transport_slopes(l, growth, count)
+    def derivatives(self, l: int, growth: complex = 0.0, count: int = 1) -> Array:
+        """Return the Taylor coefficients of T_l in λ after the first: T', T''/2, ..."""
+        return self.ball.transport_derivatives(l, growth, count)
 
     def term(self, p: int, *parts: tuple[int, Array]) -> Array:
-        """A Taylor term of the kinetics, such as G2(v, w), in degree p. Each vector comes with its degree."""
+        """Return a Taylor term of the kinetics, such as G2(v, w), in degree p. A part is (degree, vector)."""
         result = self.ball.kinetics(self.z, len(parts))
         for _, vector in parts:
             result = result @ vector[: self.ball.n]
@@ -46,27 +48,28 @@ class Linearisation:
     def interior(
         self, l: int, vector: Array, growth: complex = 0.0, source: Array | None = None, adjoint: bool = False
     ) -> Array:
-        """A vector's bulk, as `Ball.interior`."""
+        """Extend a vector into the bulk, and return its radial coefficients, as `Ball.interior` does."""
         return self.ball.interior(l, vector, growth, source, adjoint)
 
     @cached_property
     def rate(self) -> float:
-        """The size of the kinetics' slopes, against which a root is small or not."""
+        """The largest entry of the kinetics' Jacobians: the scale against which a root is small or not."""
         return float(max(np.abs(self.jacobian).max(), np.abs(self.coupling).max(initial=0)))
 
     @property
     def laws(self) -> Array:
-        """The conserved totals, as rows that annul T_0(0) from the left."""
+        """The conserved totals, as left null vectors of T_0(0)."""
         return np.pad(self.ball.laws, ((0, 0), (0, self.ball.size - self.ball.n)))
 
     @staticmethod
     def singularity(matrix: Array) -> complex:
-        """A smooth function that vanishes where a matrix of this route is singular."""
+        """Return a test function that vanishes where the matrix is singular: its determinant."""
         return np.linalg.det(matrix)
 
     def estimates(self, l: int, size: int | None = None) -> Array:
-        """Galerkin's eigenvalues by falling real part, without the zeros that conserved totals cause."""
-        ball, b = self.ball, self.ball.b
+        """Return the Galerkin eigenvalues by falling real part, without the zeros of conserved totals."""
+        ball = self.ball
+        b = self.ball.b
         stiffness, trace = small_basis(l, size or ball.basis_size(self._rate_scale, rough=True))
         count = len(trace)
         owner = np.append(np.repeat(np.arange(b), count), np.arange(b, ball.n))
@@ -79,12 +82,10 @@ class Linearisation:
         first = np.append(True, np.diff(owner) > 0)
         if ball.mixed.any():
             moves = ~ball.mixed[owner] | (first & (l == 0))
-            operator, owner, on_surface, first = (
-                operator[np.ix_(moves, moves)],
-                owner[moves],
-                on_surface[moves],
-                first[moves],
-            )
+            operator = operator[np.ix_(moves, moves)]
+            owner = owner[moves]
+            on_surface = on_surface[moves]
+            first = first[moves]
         if l == 0 and len(ball.laws):
             amounts = ball.laws[:, owner] * np.divide(1, on_surface, out=np.zeros(len(owner)), where=first)
             kept = np.linalg.svd(amounts)[2][len(amounts) :]
@@ -93,16 +94,18 @@ class Linearisation:
         return values[np.lexsort((-values.imag, -values.real))]
 
     def polished(self, l: int, estimate: complex) -> complex:
-        """The root of the exact determinant beside an estimate, or the estimate if there is none."""
+        """Refine a root by Newton's method on det T_l(λ). Return the estimate if that does not converge."""
         growth = estimate if estimate.imag else estimate.real
         rates = self._rate_scale + abs(estimate)
         for _ in range(8):
             try:
-                slope = np.trace(np.linalg.solve(self.matrix(l, growth), self.slopes(l, growth)[0]))
+                log_derivative = np.trace(
+                    np.linalg.solve(self.matrix(l, growth), self.derivatives(l, growth)[0])
+                )
             except np.linalg.LinAlgError:
                 return complex(growth)
             with np.errstate(all="ignore"):
-                step = 1 / (slope - (len(self.ball.laws) / growth if l == 0 and growth else 0))
+                step = 1 / (log_derivative - (len(self.ball.laws) / growth if l == 0 and growth else 0))
             if not abs(growth - step - estimate) <= 1e-3 * rates:
                 break
             growth -= step
@@ -111,7 +114,7 @@ class Linearisation:
         return complex(estimate)
 
     def roots(self, l: int, count: int = 1) -> list[complex]:
-        """The leading roots, one of each complex pair."""
+        """Return the leading roots, one of each complex pair."""
         values = self.estimates(l)
         values = self.estimates(
             l, self.ball.basis_size(self._rate_scale + np.abs(values[: 2 * count]).max(initial=0))
@@ -119,8 +122,9 @@ class Linearisation:
         return [self.polished(l, value) for value in values[values.imag >= 0][:count]]
 
     def paper_eigenvalues(self, l: int) -> Array | None:
-        """The eigenvalues of the paper's B_l, which leaves λ out of the bulk. None if it does not exist."""
-        b, matrix = self.ball.b, self.matrix(l)
+        """Return the eigenvalues of the paper's B_l, which leaves λ out of the bulk, if B_l exists."""
+        b = self.ball.b
+        matrix = self.matrix(l)
         # A species that does not reach the surface equations plays no part, even if its block is singular.
         through = np.linalg.lstsq(matrix[:b, :b], matrix[:b, b:])[0]
         if b == self.ball.n or not np.allclose(matrix[:b, :b] @ through, matrix[:b, b:]):
@@ -129,7 +133,7 @@ class Linearisation:
         return values[np.lexsort((-values.imag, -values.real))]
 
     def leading_growth(self, least: int, any_will_do: bool = False) -> list[complex]:
-        """Estimates of the leading root of each degree, to `least` and on until no higher one can grow.
+        """Estimate the leading root of each degree, up to `least` and on until no higher degree can grow.
 
         With `any_will_do`, it goes past `least` only while no degree has grown.
         """
@@ -142,7 +146,7 @@ class Linearisation:
         return leading
 
     def _all_decay_from(self, l: int) -> bool:
-        """A sufficient test: transport of degree l outweighs the kinetics, and it only grows with l."""
+        """Test a sufficient condition for all degrees from l on to decay: diffusion beats the kinetics."""
         ball = self.ball
         loss = (
             np.where(np.arange(ball.n) < ball.b, l / ball.radius, l * (l + 1) / ball.radius**2)
@@ -170,7 +174,9 @@ class Linearisation:
     @cached_property
     def _rate_scale(self) -> float:
         """The scale of the rates at which the kinetics can make a mode grow or turn."""
-        ball, b, jacobian = self.ball, self.ball.b, self.jacobian
+        ball = self.ball
+        b = self.ball.b
+        jacobian = self.jacobian
         feedback = (
             np.abs(np.linalg.eigvals(jacobian[:b, :b])).max()
             if b and np.triu(jacobian[:b, :b], 1).any()

@@ -1,1 +1,0 @@
-"""Fields on the sphere: harmonics, their symmetry types, and the names of patterns and waves."""

@@ -1,0 +1,1 @@
+"""Pseudo-arclength continuation of steady states, with bifurcation detection and branch switching."""

@@ -1,0 +1,1 @@
+"""What every discretisation offers, and what the algorithms on it share."""

@@ -1,0 +1,1 @@
+"""The rightmost eigenvalues of a steady state."""

@@ -1,0 +1,1 @@
+"""Simplicial meshes as arrays, with their regions. Nothing here needs DOLFINx."""

@@ -1,0 +1,1 @@
+"""Changing a mesh: bisection, regeneration to a size field, and deformation."""

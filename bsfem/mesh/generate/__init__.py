@@ -1,0 +1,1 @@
+"""Mesh generation with Gmsh: built-in shapes, nested bodies and filled surfaces."""

@@ -1,0 +1,1 @@
+"""Repair of faulty surfaces and volume meshes."""

@@ -1,0 +1,1 @@
+"""Expressions: their parser, their functions and their evaluation. No text is ever executed."""

@@ -1,0 +1,1 @@
+"""Spherical harmonics, their symmetries, and the naming of patterns."""

@@ -1,1 +1,0 @@
-"""Time schemes and step control. They see the system M dy/dt = F(y, t) and nothing of the mesh."""

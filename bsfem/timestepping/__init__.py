@@ -1,0 +1,1 @@
+"""Rosenbrock-W methods and their step size control, for any discretisation."""
