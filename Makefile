@@ -2,7 +2,7 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export OMP_NUM_THREADS ?= 1
 
-.PHONY: setup demo test lint acceptance reproduce bench peers check-package check-paraview check-hosts
+.PHONY: setup demo test lint acceptance trials reproduce bench peers check-package check-paraview check-hosts
 
 setup: .venv/ready
 
@@ -24,6 +24,9 @@ lint: setup
 
 acceptance: setup
 	pytest -n 2 --dist worksteal -m slow
+
+trials: setup
+	python -m trials $(if $(FIRST),--first $(FIRST)) $(if $(COUNT),--count $(COUNT))
 
 reproduce: setup
 	python -m analysis.theory

@@ -39,6 +39,11 @@ class InitialData:
     y: Array
     defect: Any
     untouched: Collection[str] = ()  # the species that go on from an earlier run as they were
+    # What a report of the first frame adds, to be that of the data: by species, ∫ u and then ∫ u² by tag; and
+    # by species and probe, the value. `extremes` are the least and greatest values between the nodes.
+    missed_moments: Array | None = None
+    extremes: Array | None = None
+    missed_probes: Array | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -152,11 +157,19 @@ class Discretisation(ABC):
         """
 
     @abstractmethod
-    def refine(self, violations: Violations, target: float, afresh: bool, stalled: bool) -> Self | None:
+    def refine(
+        self,
+        violations: Violations,
+        target: float,
+        afresh: bool,
+        stalled: bool,
+        served: Sequence[ErrorEstimate] = (),
+    ) -> Self | None:
         """Return one that should bring the errors to a target, as far as the budget allows; or None.
 
         With `afresh`, it need not be able to take a state from this one. `stalled` says that the last few
-        refinements gained little.
+        refinements gained little. If `served` has the estimates of all the states that it is to hold, it may
+        be coarser where those allow.
         """
 
     @abstractmethod

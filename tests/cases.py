@@ -78,6 +78,25 @@ def three_compartments(changes=None):
     return bsfem.Case(model, compartments=bodies, membranes=walls, **tables).set(changes)
 
 
+def bleached(changes=None):
+    """A free and a bound form, both absent from a spot that is a compartment."""
+    outside = "(x^2 + y^2 > 4)"
+    model = bsfem.Model(
+        bulk={
+            "F": {"in": ["bulk", "spot"], "diffusion": 10, "initial": f"2/7*{outside}"},
+            "B": {"in": ["bulk", "spot"], "diffusion": 0, "initial": f"5/7*{outside}"},
+        },
+        reactions={"bind": {"equation": "F <-> B", "forward": 0.5, "backward": 0.2}},
+    )
+    tables = {
+        "geometry": {"shape": "disk", "radius": 10},
+        "compartments": {"spot": {"shape": "disk", "radius": 2}},
+        "time": {"end": 1},
+        "output": {"every": 0.5},
+    }
+    return bsfem.Case(model, **tables).set(changes)
+
+
 def small(changes=None, geometry=COARSE):
     """A noisy Brusselator with fixed steps that runs in a moment."""
     timing = {"time.end": 4, "time.step": 0.1, "output.every": 0.5}
@@ -97,11 +116,13 @@ def final(case, **options):
     return simulation
 
 
-def assert_same(folder, reference, tolerance=1e-8):
+def assert_same(folder, reference, tolerance=1e-8, first=0):
     one, other = bsfem.open_run(folder), bsfem.open_run(reference)
     assert list(one.times) == list(one.table()["t"]) == list(other.times)
     for name in one.case.model.names:
-        assert one.table()[f"{name}.std"] == pytest.approx(other.table()[f"{name}.std"], abs=tolerance)
+        assert one.table()[f"{name}.std"][first:] == pytest.approx(
+            other.table()[f"{name}.std"][first:], abs=tolerance
+        )
         assert one.values(name) == pytest.approx(other.values(name), abs=tolerance)
 
 

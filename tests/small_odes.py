@@ -21,6 +21,7 @@ class Equations:
     is_autonomous = True
     conserves = True
     clips = False
+    has_sharp_factors = False
     capacity = 10
     remedy = "another solver"
 
@@ -35,6 +36,12 @@ class Equations:
 
     def rms(self, *states):
         return np.abs(states)
+
+    def extremes(self, y):
+        return y, y
+
+    def mass(self, y):
+        return y
 
     def rhs(self, y, t, p, source=0.0):
         return np.array(self.f(y)) + source

@@ -78,7 +78,9 @@ def test_a_series_has_no_matrices():
 
 
 @pytest.mark.dolfinx
-@pytest.mark.parametrize(("shape", "method"), [("disk", "direct"), ("ball", "spectral")])
+@pytest.mark.parametrize(
+    ("shape", "method"), [("disk", "direct"), pytest.param("ball", "spectral", marks=pytest.mark.slow)]
+)
 def test_a_start_in_another_unit_of_length(shape, method):
     def case(length, radius, initial):
         species = {"A": {"unit": "uM", "diffusion": 1e-9, "initial": initial}}

@@ -13,8 +13,9 @@ from bsfem.model.model import Model
 from bsfem.model.tables import Table, table
 from bsfem.timestepping.tableaus import SCHEMES
 
+DEFAULT_TARGET = 0.01
 KEYS = {
-    "time": ("end", "scheme", "step", "tolerance", "max_step", "seed"),
+    "time": ("end", "scheme", "step", "tolerance", "target", "max_step", "seed"),
     "output": ("every", "checkpoint", "mode", "probes"),
     "solver": ("method", "degree", "radial_size"),
     "start": ("run",),
@@ -31,6 +32,10 @@ class Time:
     tolerance: float
     max_step: float | None
     seed: int
+    target: float = DEFAULT_TARGET  # the relative error from the steps, over the whole run
+    is_automatic: bool = (
+        True  # Neither a step nor a tolerance is given, so the run chooses one for its target.
+    )
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,11 @@ def read_time(given: Table | None, model: Model) -> Time:
     end = reader.positive("end")
     step = reader.positive("step")
     scheme = reader.choice("scheme", SCHEMES)
-    tolerance = reader.positive("tolerance") or 1e-3
+    target = reader.positive("target") or DEFAULT_TARGET
+    if not 1e-9 <= target <= 1:
+        raise InputError(f"time.target: it must lie between 1e-9 and 1, but is {target:g}.")
+    stated = reader.positive("tolerance")
+    tolerance = stated or min(target / 10, 0.01)
     max_step = reader.positive("max_step")
     if step:
         reader.refuse(("tolerance", "max_step"), "beside time.step, which fixes the steps")
@@ -72,7 +81,8 @@ def read_time(given: Table | None, model: Model) -> Time:
             raise InputError(
                 f"time.{key}: it implies {end / value:.3g} steps, past the limit of {limits.STEPS:,}."
             )
-    return Time(end, scheme, step, tolerance, max_step, reader.whole("seed", 0, 2**63 - 1) or 0)
+    seed = reader.whole("seed", 0, 2**63 - 1) or 0
+    return Time(end, scheme, step, tolerance, max_step, seed, target, not (step or stated))
 
 
 def read_output(given: Table | None, model: Model, time: Time) -> Output:

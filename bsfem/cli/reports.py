@@ -41,10 +41,12 @@ def run(summary: Data, folder: str) -> str:
         table(rows, ["species", "min", "max", "mean", "std", "integral", "unit"]),
     ]
     subject = "series" if "degree" in summary["solver"] else "mesh"
-    refinements = summary["accuracy"]["refinements"]
+    accuracy = summary["accuracy"]
     lines.append(
-        f"Error from the {subject}: about {summary['accuracy']['space']:.1e} (relative)"
-        + (f", after {refinements} refinement{'s' * (refinements > 1)}" if refinements else "")
+        f"Error from the {subject}: about {accuracy['space']:.1e} (relative)"
+        + _after(accuracy["refinements"], "refinement")
+        + f"; from the time steps: about {accuracy['time']:.1e}"
+        + _after(accuracy["restarts"], "restart")
     )
     dynamics = summary["dynamics"] or "not known"
     dynamics += f", period {summary['period']:.5g}{time}" if summary["period"] else ""
@@ -122,6 +124,10 @@ def rates(data: Data) -> str:
     return "\n".join(
         [*lines, table(rows), error, verdict, f"Wrote the modes and their picture in {data['folder']}"]
     )
+
+
+def _after(count: int, event: str) -> str:
+    return f", after {count} {event}{'s' * (count > 1)}" if count else ""
 
 
 def branches(data: Data) -> str:

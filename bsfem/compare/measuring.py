@@ -121,9 +121,10 @@ class OnsetRuns:
         return self.case.model.species[self.case.model.names.index(self.point.species)]
 
     def _simulation(self, value: float, changes: dict[str, float], initial: Field) -> Simulation:
-        return Simulation(
-            self.case.set({self.point.parameter: value, **changes}), initial=initial, comm=self.comm
-        )
+        """Only where it ends up matters, and not when."""
+        case = self.case.set({self.point.parameter: value, **changes})
+        loose = {"time.target": 1} | ({} if case.time.step else {"time.tolerance": case.time.tolerance})
+        return Simulation(case.set(loose), initial=initial, comm=self.comm)
 
     def _outcome(self, simulation: Simulation) -> Outcome:
         if (x := simulation.harmonics().get(self.point.species)) is None:

@@ -30,6 +30,7 @@ class ErrorEstimate:
     is_rising: Array | bool = False
     is_self_activating: Array | bool = False  # Then an early error grows with the species.
     geometric: float = 0.0  # what adds to all: the error of the walls' shapes, or of the data's quadrature
+    defect: Array | None = field(default=None, repr=False)  # what it adds to F, if that builds up to a drift
 
     @property
     def of_solution(self) -> Array:

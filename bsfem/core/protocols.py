@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 from bsfem.arrays import Array
 from bsfem.core.parameters import Parameters
+from bsfem.model.expressions.intervals import Interval
 from bsfem.parallel import Comm
 
 type Field = Callable[[str, Array], Any]  # from a species' name and points (rows) to its values
@@ -101,6 +102,7 @@ class Operator(Protocol):
     is_linear: bool  # whether F is linear in y, but for a source
     is_autonomous: bool  # whether F is free of t
     clips: bool  # whether F depends on which species may be negative
+    has_sharp_factors: bool  # whether F has switches or narrow peaks that depend on y
     conserves: bool  # whether time steps keep the conserved totals to the last digits with no help
     # The parameters whose values are built in, as the width of a peak is. `p` must not change them.
     structural_parameters: frozenset[str]
@@ -152,8 +154,20 @@ class Operator(Protocol):
     def advection_rate(self, y: Array, t: float, p: Parameters) -> float:
         """Estimate the highest frequency that a flow can give a mode."""
 
+    def unresolved_terms(self, path: Sequence[Array], times: Interval, p: Parameters) -> Array | None:
+        """Bound how much F may vary within a step, by switches and narrow peaks; None if it has met none.
+
+        `path` has the states at the step's start, middle and end.
+        """
+
     def driven_negative(self, y: Array, t: float, p: Parameters) -> Array:
         """Tell which clipped species are negative because of their equations, and not by an undershoot."""
+
+    def invaders(self, y: Array, t: float, p: Parameters, rate: float) -> Array:
+        """Tell which species would grow faster than a rate, somewhere where they are all but absent."""
+
+    def without_undershoots(self, y: Array, species: Array) -> Array:
+        """Return a state in which the marked species are nowhere negative, and have the same amounts."""
 
     def describe_fault(self, y: Array, t: float, p: Parameters, species: int | None = None) -> str | None:
         """Name a term that has no finite value; or failing that, the given species' largest."""

@@ -1,6 +1,7 @@
 """A case on one mesh of finite elements. Importing this starts DOLFINx."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any, Self, cast
 
@@ -28,11 +29,14 @@ from bsfem.fem.projection import HarmonicProjection
 from bsfem.fem.refinement import Provenance, next_mesh
 from bsfem.fem.slabs import Slabs
 from bsfem.mesh.adapt.deformation import Deformation
-from bsfem.mesh.fields import Fields, on_homes, on_whole_mesh
-from bsfem.mesh.locate import interpolation
+from bsfem.mesh.fields import Fields, by_piece, from_pieces
+from bsfem.mesh.level_sets import of_points
+from bsfem.mesh.locate import Interpolation, interpolation
 from bsfem.mesh.symmetry import velocities, wall_rotations
 from bsfem.mesh.tagged_mesh import TaggedMesh
+from bsfem.model.expressions.symbols import POSITION
 from bsfem.model.invariance import kept_rotations
+from bsfem.model.layout import Tags
 from bsfem.parallel import on_root
 
 SAMPLE_POINTS = 128
@@ -51,7 +55,7 @@ class FiniteElements(Discretisation):
 
     def __init__(self, case: Case, domain: Domain, provenance: Provenance | None = None) -> None:
         model = domain.layout.sized(case.model, domain.measure)
-        operator = FiniteElementOperator(model, ProductSpace(model.species, domain))
+        operator = FiniteElementOperator(model, ProductSpace(model.species, domain), case.time.end or 0)
         # A solve gives a step's change, not the state, so its error only has to stay below the step's own.
         tolerance = 1e-8 if case.time.step else min(case.time.tolerance, 1e-4)
         super().__init__(case, domain.layout, model, PetscSolvers(operator, case.solver, tolerance))
@@ -62,8 +66,13 @@ class FiniteElements(Discretisation):
         self._estimator = ErrorEstimator(model, case.geometry, case.time.end, self.solvers)
         # Other lengths of the cell are reached from the first mesh, so that its errors do not add up.
         self._deformation = cache(lambda: Deformation(cast(TaggedMesh, domain.serial), case.geometry))
+        self._locations: dict[Tags, Interpolation] = {}  # of this mesh's nodes in the one before
         self._spare_solvers: list[Any] = []  # shared by all that have these unknowns
-        self._unwarned_flows = {species.name for species in model.species if species.velocity}
+        self._unwarned_flows = {
+            species.name
+            for i, species in enumerate(model.species)
+            if species.velocity and i not in operator.stabilised
+        }
 
     def for_case(self, case: Case) -> Self:
         if self._shares_operator_with(case):
@@ -84,8 +93,17 @@ class FiniteElements(Discretisation):
     def project_expressions(
         self, expressions: Sequence[sympy.Expr], ground: Array, previous: Array
     ) -> InitialData:
-        y, defect = initial_values.from_expressions(self.space, expressions, ground, previous)
-        return InitialData(y, defect + self._dirichlet_defect(y))
+        data = initial_values.from_expressions(self.model, self.space, expressions, ground, previous)
+        data = replace(data, defect=data.defect + self._dirichlet_defect(data.y))
+        if not self.case.output.probes:
+            return data
+        missed = -self.probes(data.y)
+        for row, points, species, own in zip(
+            missed, self._probes.points, self.model.species, expressions, strict=True
+        ):
+            is_known = own.free_symbols <= set(POSITION) and not species.mixed
+            row[:] = row + of_points(own)(points) if is_known else 0.0
+        return replace(data, missed_probes=np.nan_to_num(missed, posinf=0, neginf=0))
 
     def project_function(self, field: Field) -> InitialData:
         y = initial_values.from_function(self.space, field)
@@ -114,16 +132,24 @@ class FiniteElements(Discretisation):
     def estimate_mode(self, state: State, mode: Array, sizes: Array, level: float) -> ErrorEstimate:
         return self._estimator.of_mode(state, mode, sizes)
 
-    def refine(self, violations: Violations, target: float, afresh: bool, stalled: bool) -> Self | None:
+    def refine(
+        self,
+        violations: Violations,
+        target: float,
+        afresh: bool,
+        stalled: bool,
+        served: Sequence[ErrorEstimate] = (),
+    ) -> Self | None:
         geometry = self.case.geometry
         serial = self.domain.serial
         marking = self._estimator.marking(violations, target, stalled)
+        room = self._estimator.room(served, target) if served else None
 
         def choose() -> tuple[TaggedMesh, Provenance] | None:
             assert serial and marking
             most = geometry.budget * min(self.domain.count / self.space.count, MARKING.most_nodes_per_unknown)
             may_regenerate = afresh and not self.is_nested
-            return next_mesh(serial, self._provenance(), geometry, *marking, most, may_regenerate)
+            return next_mesh(serial, self._provenance(), self.case, *marking, most, may_regenerate, room)
 
         found = on_root(self.comm, choose, share=False)
         if not self.comm.bcast(found is not None):
@@ -138,10 +164,12 @@ class FiniteElements(Discretisation):
         new = self.tagged_mesh
         if not (old and new):
             return self.space.scatter(None)
-        fields = np.transpose(on_whole_mesh(self.model, old, gathered))
+        if self._provenance().is_coarsened:
+            return self.space.scatter(self._interpolated(old, new, gathered))
+        fields = np.transpose(list(by_piece(self.model, old, gathered)))
         for prolongation in self._provenance().prolongations:
             fields = prolongation(fields)
-        return self.space.scatter(on_homes(self.model, new, list(fields.T)))
+        return self.space.scatter(from_pieces(self.model, new, iter(fields.T)))
 
     def transfer(self, coarse: Self, y: Array) -> Array:
         """Prolong a solution, and make up for the amounts that change as the walls move onto their shapes."""
@@ -235,9 +263,10 @@ class FiniteElements(Discretisation):
         for rotation, change in zip(self.rotations, changes, strict=True):
             for i, home in enumerate(space.homes):
                 if not space.species[i].mixed:
-                    change[space.parts[i]] = home.divergence(
-                        velocities(rotation, home.points).T * deviations[i]
-                    )
+                    flows = velocities(rotation, home.points).T * deviations[i]
+                    parts = np.split(flows, np.cumsum([piece.size for piece in home.pieces])[:-1], axis=1)
+                    pairs = zip(home.pieces, parts, strict=True)
+                    change[space.parts[i]] = np.concatenate([piece.divergence(own) for piece, own in pairs])
             change[:] = self.accurate_solvers.solve_mass(self.operator.from_moments(change), 1e-6)
         return changes
 
@@ -249,6 +278,21 @@ class FiniteElements(Discretisation):
         if "accurate_solvers" in vars(self):
             self.accurate_solvers.release()
         super().release()
+
+    def _interpolated(self, old: TaggedMesh, new: TaggedMesh, gathered: Sequence[Array]) -> list[Array]:
+        """Each species at the nodes of a mesh that does not hold the old one's functions."""
+        fields = []
+        for species, values in zip(self.model.species, gathered, strict=True):
+            pieces = () if species.mixed else self.layout.pieces(species)
+            ends = np.cumsum([len(old.part(piece)[1]) for piece in pieces], dtype=int)
+            for piece in set(pieces) - self._locations.keys():
+                self._locations[piece] = interpolation(old.part(piece)[0], new.part(piece)[0].points)
+            parts = [
+                self._locations[piece](own)
+                for piece, own in zip(pieces, np.split(values, ends), strict=False)
+            ]
+            fields.append(np.concatenate(parts) if parts else values)
+        return fields
 
     def _dirichlet_defect(self, y: Array) -> Array:
         return self.space.dual(y - self.operator.constrain(y, 0.0, self.parameters))

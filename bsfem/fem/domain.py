@@ -1,7 +1,9 @@
 """A cell's mesh spread over the ranks, with a DOLFINx submesh for each set of tags that is asked for."""
 
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self
 
 import basix
@@ -63,8 +65,10 @@ class Domain:
     def moved(self, serial: TaggedMesh | None) -> Self:
         """Return the domain with the points of rank 0's mesh. A state of one fits the other."""
         other = copy(self)
-        other._take_points(serial)
-        vars(other).pop("local", None)
+        other.layout = self.layout.without_switches()
+        other._take_points(serial and replace(serial, layout=other.layout))
+        for name in ("local", "sheets"):
+            vars(other).pop(name, None)
         return other
 
     def space(self, tags: Tags) -> LagrangeSpace:
@@ -76,7 +80,7 @@ class Domain:
         if tags not in self._spaces:
             mesh = self._meshes[tags]
             points = self._points[np.searchsorted(self.node_ids, mesh.geometry.input_global_indices)]
-            self._spaces[tags] = LagrangeSpace(self.comm, mesh, self.degree, self.revolved, points)
+            self._spaces[tags] = LagrangeSpace(self.comm, mesh, self.degree, self.revolved, points, tags)
         return self._spaces[tags]
 
     def measure(self, tags: Tags) -> float:
@@ -99,6 +103,11 @@ class Domain:
         mesh = Mesh(self._points, cells, self.dimension, self.degree, self.revolved)
         return TaggedMesh(mesh, self.layout, self._first_tags)
 
+    @cached_property
+    def sheets(self) -> "Sheets":
+        """This rank's cells and facets, subdomain by subdomain."""
+        return Sheets(self.local, self.node_ids)
+
     def entity_ids(self, tags: Tags) -> Array:
         """Return numbers that sort the cells of `local.part(tags)` as the whole mesh has them."""
         group = self.local.group(tags)
@@ -110,6 +119,22 @@ class Domain:
         self._serial = Parked(serial, in_memory=self.comm.size == 1) if serial else None
         self._points = rows_by_index(self.comm, serial.mesh.points if serial else None, self.node_ids)
         self._spaces: dict[Tags, LagrangeSpace] = {}
+
+
+class Sheets:
+    """A rank's subdomains on one list of points, in which they share none. So a field on it may jump."""
+
+    def __init__(self, local: TaggedMesh, node_ids: Array) -> None:
+        parts = [local.part(frozenset([tag])) for tag in range(len(local.layout.subdomains))]
+        starts = np.cumsum([0, *(len(nodes) for _, nodes in parts)]).tolist()
+        points = np.vstack([mesh.points for mesh, _ in parts])
+        self.node_ids = np.concatenate([node_ids[nodes] for _, nodes in parts])  # in the whole mesh
+        # By tag: its rows of the points, and its cells.
+        self.rows = [slice(*ends) for ends in pairwise(starts)]
+        self.meshes = [
+            replace(mesh, points=points, cells=mesh.cells + start)
+            for (mesh, _), start in zip(parts, starts, strict=False)
+        ]
 
 
 def _entity_tags(mesh: Any, cell_tags: Array) -> dict[int, Array]:

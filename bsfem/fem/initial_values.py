@@ -5,45 +5,78 @@ Their *defect* is ∫ (data - values) φ for each node's basis function φ.
 
 from collections.abc import Collection, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import sympy
 
 from bsfem.arrays import Array
 from bsfem.core.protocols import Field
-from bsfem.discretisation import StoredSolution
+from bsfem.discretisation import InitialData, StoredSolution
 from bsfem.errors import InputError
+from bsfem.fem.domain import Domain
 from bsfem.fem.product_space import ProductSpace
 from bsfem.fem.rough_data import Fitted, fitted
+from bsfem.fem.spaces import NodalSpace
 from bsfem.mesh.adaptive_quadrature import Points
 from bsfem.mesh.curved import integral
 from bsfem.mesh.simplex import Mesh
 from bsfem.model.coefficients import shapes
 from bsfem.model.expressions.program import Program
 from bsfem.model.expressions.symbols import INITIAL_INPUTS, POSITION
+from bsfem.model.model import Model
 
 
 def from_expressions(
-    space: ProductSpace, expressions: Sequence[sympy.Expr], ground: Array, previous: Array
-) -> tuple[Array, Array]:
-    """Return the state and its defect. Where the data are rough, it is a bounded fit and no interpolant."""
-    serial = space.domain.serial
+    model: Model, space: ProductSpace, expressions: Sequence[sympy.Expr], ground: Array, previous: Array
+) -> InitialData:
+    """Return the state and what it misses. Where the data are rough, it is a bounded fit."""
+    layout = space.domain.layout
     y = np.zeros(space.size)
     defect = np.zeros(space.size)
+    missed = np.zeros((len(space.species), 2, len(layout.subdomains)))
+    extremes = np.tile([np.inf, -np.inf], (len(space.species), 1))
     levels = np.array([space.means(ground), space.means(previous)])
     for i, (species, home, part) in enumerate(zip(space.species, space.homes, space.parts, strict=True)):
-        data = expressions[i]
-        own = np.outer(levels[:, i], np.ones(home.size)) if species.mixed else (ground[part], previous[part])
-        values = Program([data], INITIAL_INPUTS)(*home.points.T, *own)[0]
-        values = np.array(np.broadcast_to(values, home.size))
-        if shapes([data], POSITION) and np.isfinite(space.global_sum(values.sum())):
-            whole = [home.order.gather(field) for field in (values, *own)]
-            fit = serial and _fitted(serial.part(serial.layout.home(species))[0], data, *whole)
-            values = home.order.scatter(fit.values if fit else None)
-            missed = home.order.scatter(fit.defect if fit else None)
-            defect[part] = 0.0 if species.mixed else missed
+        fields = (
+            np.outer(levels[:, i], np.ones(home.size))
+            if species.mixed
+            else np.array([ground[part], previous[part]])
+        )
+        by_piece = np.split(fields, np.cumsum([piece.size for piece in home.pieces])[:-1], axis=1)
+        fits = [
+            _on_piece(space.domain, piece, layout.within(piece.tags, model, expressions[i]), own)
+            for piece, own in zip(home.pieces, by_piece, strict=True)
+        ]
+        values = np.concatenate([fit.values for fit in fits])
         y[part] = home.mean(values) if species.mixed else values
-    return y, defect
+        if not species.mixed:
+            defect[part] = np.concatenate([fit.defect for fit in fits])
+            missed[i] = np.sum([fit.missed for fit in fits], axis=0)
+            extremes[i] = min(fit.extremes[0] for fit in fits), max(fit.extremes[1] for fit in fits)
+    return InitialData(y, defect, missed_moments=missed, extremes=extremes)
+
+
+def _on_piece(domain: Domain, piece: NodalSpace, data: sympy.Expr, fields: Array) -> Fitted:
+    """This rank's share of the fit on a space of continuous functions, with what it misses by tag."""
+    count = len(domain.layout.subdomains)
+    values = np.array(
+        np.broadcast_to(Program([data], INITIAL_INPUTS)(*piece.points.T, *fields)[0], piece.size)
+    )
+    if not (shapes([data], POSITION) and np.isfinite(domain.comm.allreduce(values.sum()))):
+        return Fitted(values, np.zeros(piece.size), np.zeros((2, count)))
+    whole = [piece.order.gather(field) for field in (values, *fields)]
+    parts: tuple[Any, ...] = None, None, None, None
+    if serial := domain.serial:
+        fit = _fitted(serial.part(piece.tags)[0], data, *whole)
+        tags = serial.tags[serial.places(*piece.tags)]
+        parts = (
+            fit.values,
+            fit.defect,
+            np.array([np.bincount(tags, own, count) for own in fit.missed]),
+            fit.extremes,
+        )
+    return Fitted(piece.order.scatter(parts[0]), piece.order.scatter(parts[1]), *domain.comm.bcast(parts[2:]))
 
 
 def from_function(space: ProductSpace, field: Field) -> Array:
@@ -62,7 +95,7 @@ def stored_fields(
     assert serial is not None
     fields = []
     for species in space.species:
-        mesh = serial.part(serial.layout.home(species))[0]
+        mesh = serial.of_species(species)[0]
         is_stored = species.name in names
         values = stored.values(species, mesh, tolerance) if is_stored else np.zeros(len(mesh.points))
         if species.mixed:

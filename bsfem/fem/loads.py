@@ -12,12 +12,15 @@ from bsfem.errors import InputError
 from bsfem.fem.product_space import ProductSpace
 from bsfem.fem.rough_data import weight_corrections
 from bsfem.fem.spaces import LagrangeSpace, NodalSpace
+from bsfem.fem.stabilisation import subgrid_viscosity
 from bsfem.mesh.level_sets import of_points
 from bsfem.model.clipping import clipped
 from bsfem.model.coefficients import separated, shape_parameters, with_shapes_fixed
 from bsfem.model.expressions.symbols import POSITION, level_of
+from bsfem.model.layout import Layout, Tags
 from bsfem.model.model import Model
-from bsfem.model.terms import Term
+from bsfem.model.switches import switches_in
+from bsfem.model.terms import Advection, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +29,13 @@ class Load:
 
     A source enters by the mass matrix, a drift by a gradient, and -D u by the stiffness matrix. A constraint
     takes the place of all else at its nodes. Where the nodes miss a jump or a peak of a factor g(x) of a
-    source, a *correction* makes up for it.
+    source, a *correction* makes up for it. Another stabilises a fast flow.
     """
 
     species: int
     term: Term
     expression: sympy.Expr
-    space: LagrangeSpace
+    space: NodalSpace
     is_constraint: bool = False
     is_correction: bool = False
     mean_diffusion: sympy.Expr | None = None  # its part of the mean of D over the species' regions
@@ -42,17 +45,20 @@ class Load:
         return type(self.term) in kinds and not self.is_correction
 
 
-def loads(model: Model, space: ProductSpace) -> Iterator[tuple[Load, Any]]:
-    """Yield every load of a model, with its matrix."""
+def loads(model: Model, space: ProductSpace, end: float) -> Iterator[tuple[Load, Any]]:
+    """Yield every load of a model, with its matrix. `end` is the last time at which it is used."""
     domain = space.domain
-    for i, term, tags in domain.layout.supported_terms(model):
+    for i, term, tags in _smooth_terms(model, domain.layout):
         form = term.weak_form(model.species[i].symbol)
         own = space.factors[i]
         here = domain.space(tags)
         if form.constraint is not None:
             matrix = own.trace(here).transpose(PETSc.Mat())
             yield Load(i, term, form.constraint, here, is_constraint=True), matrix
-        if form.source != 0:
+        if form.source != 0 and _is_uniform(model, i, form.source):  # One value does for all the nodes.
+            matrix = own.mass if here is space.homes[i] else own.mass * (here.measure / own.measure)
+            yield Load(i, term, clipped(model, form.source), own), matrix
+        elif form.source != 0:
             yield Load(i, term, clipped(model, form.source), here), _lifted(own, here, here.mass)
         for axis, drift in form.drift.items():
             if axis in domain.axes:
@@ -66,6 +72,15 @@ def loads(model: Model, space: ProductSpace) -> Iterator[tuple[Load, Any]]:
                 _lifted(own, here, matrix),
             )
     yield from _corrections(model, space)
+    for i, species in enumerate(model.species):
+        own = space.factors[i]
+        if not (flows := species.of_kind(Advection)) or not isinstance(own, LagrangeSpace):
+            continue
+        if (matrix := subgrid_viscosity(model, species, own, end)) is not None:
+            yield (
+                Load(i, flows[0], level_of(species.name) - species.symbol, own, is_correction=True),
+                matrix,
+            )
 
 
 def structural_parameters(model: Model) -> frozenset[str]:
@@ -75,8 +90,25 @@ def structural_parameters(model: Model) -> frozenset[str]:
         for term in species.equation:
             form = term.weak_form(species.symbol)
             names |= shape_parameters(model, form.source)
+            switched = (
+                symbol for switch in switches_in(model, term.expression) for symbol in switch.free_symbols
+            )
+            names |= {symbol.name for symbol in switched if symbol not in POSITION}
             names |= {symbol.name for symbol in _factored(form.diffusion)[1].free_symbols - set(POSITION)}
     return frozenset(names)
+
+
+def _smooth_terms(model: Model, layout: Layout) -> Iterator[tuple[int, Term, Tags]]:
+    """The terms with their species and supports, divided wherever they or their species jump."""
+    for i, term, tags in layout.supported_terms(model):
+        for part in layout.smooth_parts(model, tags, term.expression, model.species[i].symbol):
+            yield i, layout.term_within(part, model, term), part
+
+
+def _is_uniform(model: Model, species: int, source: sympy.Expr) -> bool:
+    """Whether it is a well-mixed species' term, and the same everywhere."""
+    varying = [other.symbol for other in model.species if not other.mixed]
+    return model.species[species].mixed and not source.has(*varying, *POSITION)
 
 
 def _factored(diffusion: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
@@ -105,7 +137,7 @@ def _corrections(model: Model, space: ProductSpace) -> Iterator[tuple[Load, Any]
     domain = space.domain
     parts = [
         (i, term, tags, rest, weight)
-        for i, term, tags in domain.layout.supported_terms(model)
+        for i, term, tags in _smooth_terms(model, domain.layout)
         if (source := term.weak_form(model.species[i].symbol).source).has(*POSITION)
         for rest, weight in separated(with_shapes_fixed(model, clipped(model, source))).items()
         if weight.has(*POSITION)

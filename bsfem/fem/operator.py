@@ -9,7 +9,7 @@ where C holds the derivatives of f. Diffusion is the load -D y on the stiffness 
 rate or a diffusion constant. The first block of B is M. A reaction on all of a species' regions shares it.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import Any
@@ -27,11 +27,14 @@ from bsfem.fem.loads import Load, loads, structural_parameters
 from bsfem.fem.matrices import Product, block_matrix, from_rows, row_norms
 from bsfem.fem.pointwise import JacobianEntry, Pointwise
 from bsfem.fem.product_space import ProductSpace
+from bsfem.model.expressions.intervals import Interval
 from bsfem.model.expressions.program import Program
 from bsfem.model.expressions.symbols import TIME
 from bsfem.model.model import Model
 from bsfem.model.species import SURFACE
-from bsfem.model.terms import Advection, Diffusion, Reaction
+from bsfem.model.terms import Advection, Diffusion, Flux, Reaction
+
+ABSENT = 0.01  # of a species' greatest value: a level at which its equation is as good as linear
 
 
 class FiniteElementOperator:
@@ -39,12 +42,13 @@ class FiniteElementOperator:
 
     conserves = False
 
-    def __init__(self, model: Model, space: ProductSpace) -> None:
+    def __init__(self, model: Model, space: ProductSpace, end: float = 0.0) -> None:
         self.space = space
-        matrices = dict(loads(model, space))
+        matrices = dict(loads(model, space, end))
         self.pointwise = Pointwise(model, space, list(matrices))
         self.is_linear = self.pointwise.is_linear
         self.is_autonomous = not model.depends_on(TIME)
+        self.has_sharp_factors = self.pointwise.has_sharp_factors
         self.clips = self.pointwise.clips
         self.structural_parameters = structural_parameters(model)
         means = [
@@ -59,6 +63,7 @@ class FiniteElementOperator:
         self.is_free = np.ones(space.size, dtype=bool)  # of Dirichlet conditions
         for load, lift in self._constraints.items():
             self.is_free[space.parts[load.species]] &= lift(1.0) == 0
+        self.stabilised = {load.species for load in matrices if _is_viscosity(load)}
         carried = {load.species for load in matrices if load.is_of(Advection)}
         self._transport = {
             load: matrix
@@ -143,9 +148,34 @@ class FiniteElementOperator:
             self.space, self.pointwise.jacobian(y, t, p), self._transport, self.is_free
         )
 
+    def unresolved_terms(self, path: Sequence[Array], times: Interval, p: Parameters) -> Array | None:
+        ranges = [pair for pair in self.pointwise.unresolved(path, times, p) if pair[0].is_of(Reaction, Flux)]
+        return self._applied(ranges).copy() if self.space.global_max(bool(ranges)) else None
+
     def driven_negative(self, y: Array, t: float, p: Parameters) -> Array:
         suspects = self.space.extremes(y)[0] < p.lower_bounds
         return self.pointwise.driven_down(y, t, p, suspects) if suspects.any() else suspects
+
+    def stabilisation(self, y: Array, t: float, p: Parameters) -> Array:
+        """Return the part of F that damps the wiggles of fast flows."""
+        return self._applied(pair for pair in self.pointwise.values(y, t, p) if _is_viscosity(pair[0])).copy()
+
+    def invasion_rates(self, y: Array, t: float, p: Parameters) -> Array:
+        """Return the state that has `fem.invasion.invasion_rates` at each node."""
+        if self.is_linear:
+            return np.zeros(len(y))
+        levels = np.where(p.may_be_negative | self._is_mixed, -np.inf, ABSENT * self.space.extremes(y)[1])
+        return self.pointwise.invasion_rates(y, t, p, levels)
+
+    def invaders(self, y: Array, t: float, p: Parameters, rate: float) -> Array:
+        return self.space.extremes(self.invasion_rates(y, t, p))[1] > rate
+
+    def without_undershoots(self, y: Array, species: Array) -> Array:
+        space = self.space
+        raised = np.where(space.uniform(species) & self.is_free, np.maximum(y, 0), y)
+        shape = raised * self.is_free
+        shares = space.integrals(raised - y) / np.maximum(space.integrals(shape), 1e-300)
+        return raised - space.uniform(np.clip(shares, -1, 1) * species) * shape
 
     def describe_fault(self, y: Array, t: float, p: Parameters, species: int | None = None) -> str | None:
         return self.pointwise.describe_fault(y, t, p, species)
@@ -266,3 +296,7 @@ class FiniteElementOperator:
         pair = known[0] if known else (point, self.pointwise.jacobian(point.y, point.t, point.p))
         self._remembered = [pair, *(other for other in self._remembered if other is not pair)][:2]
         return pair[1]
+
+
+def _is_viscosity(load: Load) -> bool:
+    return load.is_correction and isinstance(load.term, Advection)

@@ -9,13 +9,16 @@ import sympy
 
 from bsfem.arrays import Array, format_point
 from bsfem.core.parameters import Parameters, parameter_inputs
+from bsfem.fem.invasion import invasion_rates
 from bsfem.fem.loads import Load
 from bsfem.fem.matrices import Product, selection
 from bsfem.fem.product_space import ProductSpace
-from bsfem.fem.spaces import LagrangeSpace
+from bsfem.fem.spaces import NodalSpace
+from bsfem.model.expressions.intervals import Interval
 from bsfem.model.expressions.symbols import least_of, level_of, mean_of
 from bsfem.model.kinetics import finite, shared_terms
 from bsfem.model.model import Model
+from bsfem.model.sharp_factors import SharpFactors
 from bsfem.model.terms import Diffusion, Dirichlet, Flux, Reaction
 
 
@@ -32,7 +35,7 @@ class JacobianEntry:
 class _Group:
     """The loads on one space. They are evaluated together, since they share much."""
 
-    def __init__(self, model: Model, space: LagrangeSpace, loads: list[Load]) -> None:
+    def __init__(self, model: Model, space: NodalSpace, loads: list[Load]) -> None:
         used = set().union(*(load.expression.free_symbols for load in loads))
         used |= {model.species[load.species].symbol for load in loads}
         self.space = space
@@ -48,6 +51,7 @@ class _Group:
             *parameter_inputs(model),
             *map(level_of, model.names),
         )
+        self.sharp = SharpFactors(model, self.terms)
 
 
 class Pointwise:
@@ -61,11 +65,12 @@ class Pointwise:
         ]
         self.is_linear = not any(group.terms.nonlinear() for group in self._groups)
         self.clips = any(load.expression.has(*map(least_of, model.names)) for load in loads)
+        self.has_sharp_factors = any(group.sharp for group in self._groups)
         self.means = sorted({i for group in self._groups for i in group.means})
         # For a space and a species: where in a state its values at those nodes are.
         self.indices = {(g.space, i): space.indices_on(i, g.space) for g in self._groups for i in g.species}
         self._no_levels = [0.0] * len(model.species)
-        self._traced: dict[tuple[LagrangeSpace, int], slice] = {}
+        self._traced: dict[tuple[NodalSpace, int], slice] = {}
         start = 0
         for own, i in self.indices:
             if own is not space.factors[i]:
@@ -113,6 +118,38 @@ class Pointwise:
         for entry in entries:
             yield entry.load, entry.values * changes[entry.load.space][entry.species, entry.of_mean]
 
+    def unresolved(self, path: Sequence[Array], times: Interval, p: Parameters) -> list[tuple[Load, Any]]:
+        """Return how much each load may vary along a step's path, where this rank has sharp factors."""
+        samples = [[list(map(np.array, fields)) for _, fields in self._fields(y)] for y in path]
+        found: list[tuple[Load, Any]] = []
+        for group, *own in zip(self._groups, *samples, strict=True):
+            constants = [*p.inputs, *self._no_levels]
+            if ranges := group.sharp and group.sharp.ranges(constants, own, group.space.points.T, times):
+                found += zip(group.loads, ranges, strict=True)
+        return found
+
+    def invasion_rates(self, y: Array, t: float, p: Parameters, levels: Array) -> Array:
+        """Return `fem.invasion.invasion_rates` as a state. A species is absent below its level."""
+        entries = [e for e in self.jacobian(y, t, p) if e.load.is_of(Reaction) and not e.of_mean]
+        result = np.zeros(len(y))
+        traced = np.zeros(sum(own.size for own, _ in self._traced))
+        for group, fields in self._fields(y):
+            slopes: dict[tuple[int, int], Any] = {}
+            for entry in (entry for entry in entries if entry.load.space is group.space):
+                key = entry.load.species, entry.species
+                slopes[key] = slopes.get(key, 0.0) + entry.values
+            values = dict(zip(group.species, fields, strict=False))
+            is_absent = {i: values[i] < levels[i] for i, _ in slopes}
+            for i, rates in invasion_rates(slopes, is_absent).items() if slopes else ():
+                if (group.space, i) in self._traced:
+                    traced[self._traced[group.space, i]] = rates
+                else:
+                    result[self.space.parts[i]] = rates
+        if not self._traced:
+            return result
+        counts = self._traces.transposed(1.0 * (traced > 0)).copy()
+        return np.maximum(result, self._traces.transposed(traced) / np.maximum(counts, 1))
+
     def driven_down(self, y: Array, t: float, p: Parameters, suspects: Array) -> Array:
         """Tell which suspects have, at a node where they are negative, terms that would be so even at 0."""
         is_negative = {
@@ -121,7 +158,7 @@ class Pointwise:
             for i, values in zip(group.species, fields, strict=False)
             if suspects[i]
         }
-        sums: dict[tuple[LagrangeSpace, int], Any] = {}
+        sums: dict[tuple[NodalSpace, int], Any] = {}
         for load, values in self.values(np.maximum(y, self.space.uniform(p.lower_bounds)), t, p):
             if suspects[load.species] and load.is_of(Reaction, Flux, Dirichlet):
                 sums[load.space, load.species] = sums.get((load.space, load.species), 0.0) + values

@@ -20,7 +20,7 @@ class Probes:
         found = []
         for i, species in enumerate(space.species):
             if tagged_mesh:
-                mesh, nodes = tagged_mesh.part(tagged_mesh.layout.home(species))
+                mesh, nodes = tagged_mesh.of_species(species)
                 at = locate(i, mesh)
                 found.append((nodes[at.sources] * (not species.mixed), at.weights, at(mesh.points)))
         found = space.comm.bcast(found)

@@ -1,7 +1,7 @@
 """The product of the species' finite element spaces, as the `Space` of `core.protocols`."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -11,9 +11,11 @@ from petsc4py import PETSc
 
 from bsfem.arrays import Array
 from bsfem.core.protocols import Field, Table
+from bsfem.fem.broken_space import BrokenSpace
 from bsfem.fem.domain import Domain
 from bsfem.fem.matrices import Product, selection
-from bsfem.fem.spaces import NodalSpace, RealSpace
+from bsfem.fem.spaces import LagrangeSpace, NodalSpace, RealSpace
+from bsfem.model.layout import Tags
 from bsfem.model.species import SURFACE, Species
 
 NOISE_BATCH = 65_536  # random numbers that are drawn at a time
@@ -29,9 +31,11 @@ class ProductSpace:
         self.domain = domain
         self.comm = domain.comm
         self.names = [one.name for one in species]
-        self.homes = [domain.space(domain.layout.home(one)) for one in species]
+        spaces = cache(lambda pieces: BrokenSpace(domain, pieces) if pieces[1:] else domain.space(pieces[0]))
+        self.homes: list[BrokenSpace | LagrangeSpace] = [spaces(domain.layout.pieces(one)) for one in species]
+        constants = cache(RealSpace)
         self.factors: list[NodalSpace] = [
-            RealSpace(home) if one.mixed else home for one, home in zip(species, self.homes, strict=True)
+            constants(home) if one.mixed else home for one, home in zip(species, self.homes, strict=True)
         ]
         self.starts = np.cumsum([0] + [space.size for space in self.factors])
         self.parts = [slice(*ends) for ends in pairwise(self.starts.tolist())]
@@ -46,10 +50,10 @@ class ProductSpace:
         """Return a view of each species."""
         return [y[part] for part in self.parts]
 
-    def indices(self, species: int, nodes: Array) -> Array:
-        """Return the global index in a state of a species' value at some nodes, or -1 where it has none."""
+    def indices(self, species: int, nodes: Array, tags: Tags) -> Array:
+        """Return the global index in a state of a species at some subdomains' nodes, or -1 if it has none."""
         own = self.factors[species]
-        rows = own.rows(nodes)
+        rows = own.rows(nodes, tags)
         ranges = np.array([other.ranges for other in self.factors])
         owners = np.searchsorted(own.ranges, rows, side="right") - 1
         # Before it come all species on earlier ranks, and earlier species on its own.
@@ -59,21 +63,26 @@ class ProductSpace:
     def indices_on(self, species: int, space: NodalSpace) -> Array:
         """Return `indices` at this rank's nodes of a space that lies within or beside the species' own."""
         if space is not self.factors[species]:
-            return self.indices(species, space.nodes)
+            return self.indices(species, space.nodes, space.tags)
         first = sum(other.ranges[self.comm.rank] for other in self.factors)
         return first + np.arange(self.starts[species], self.starts[species + 1])
 
     def at_nodes(self, y: Array) -> Array:
-        """Return by species the values at all nodes of this rank's cells, with 0 where it does not live."""
-        return self.restriction(y).reshape(len(self.names), len(self.domain.node_ids)).copy()
+        """Return by species the values at the points of the domain's sheets, or 0 where it has none."""
+        return self.restriction(y).reshape(len(self.names), len(self.domain.sheets.node_ids)).copy()
 
     @cached_property
     def restriction(self) -> Product:
         """The matrix of `at_nodes`."""
-        nodes = self.domain.node_ids
-        indices = [
-            np.where(home.rows(nodes) < 0, -1, self.indices(i, nodes)) for i, home in enumerate(self.homes)
-        ]
+        sheets = self.domain.sheets
+        indices = []
+        for i, species in enumerate(self.species):
+            for tag, rows in enumerate(sheets.rows):
+                nodes = sheets.node_ids[rows]
+                is_there = tag in self.domain.layout.reach(species)
+                indices.append(
+                    self.indices(i, nodes, frozenset([tag])) if is_there else np.full(len(nodes), -1)
+                )
         return Product(selection(self.comm, self.size, np.concatenate(indices)))
 
     def nodal_noise(self, seed: int, species: int) -> Array:
@@ -184,7 +193,9 @@ class ProductSpace:
                 tags = whole & layout.reach(species)
                 # Of a membrane that bounds the species only in part, that part counts.
                 if tags and (whole <= home or layout.is_membrane(whole) > layout.is_membrane(home)):
-                    space = self.domain.space(tags)
-                    weights = Product(own.trace(space).transpose(PETSc.Mat()))(space.weights)
-                    table[i, region] = np.array(weights), space.measure
+                    parts = [tags] if len(own.pieces) == 1 else [frozenset([tag]) for tag in sorted(tags)]
+                    weights = np.zeros(own.size)
+                    for space in map(self.domain.space, parts):
+                        weights += Product(own.trace(space).transpose(PETSc.Mat()))(space.weights)
+                    table[i, region] = weights, self.domain.space(tags).measure
         return table

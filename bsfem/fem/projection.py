@@ -7,6 +7,7 @@ from dolfinx import la
 from bsfem.arrays import Array
 from bsfem.fem.matrices import Product, selection
 from bsfem.fem.product_space import ProductSpace
+from bsfem.fem.spaces import LagrangeSpace
 from bsfem.model.model import Model
 from bsfem.model.species import SURFACE
 from bsfem.sphere.harmonics import TOP_DEGREE, possible, real_harmonics, rms_by_degree
@@ -20,17 +21,25 @@ class HarmonicProjection:
 
     def __init__(self, model: Model, space: ProductSpace) -> None:
         self.space = space
-        surface = space.domain.region(SURFACE)
         layout = space.domain.layout
         beside = [species for species in model.species if layout.of(SURFACE) <= layout.reach(species)]
-        self.names = [species.name for species in layout.residents(model, SURFACE) or beside]
-        wanted = [space.indices_on(space.names.index(name), surface) for name in self.names]
-        self._traces = Product(selection(space.comm, space.size, np.array(wanted).ravel()))
+        seen = layout.residents(model, SURFACE) or beside
+        self.names = [species.name for species in seen]
+        parts = layout.smooth_parts(model, layout.of(SURFACE), *(species.symbol for species in seen))
+        self._parts = [space.domain.space(part) for part in parts]
+        wanted = [
+            space.indices_on(space.names.index(name), part) for name in self.names for part in self._parts
+        ]
+        self._traces = Product(selection(space.comm, space.size, np.concatenate([np.empty(0, int), *wanted])))
+        count = space.domain.region(SURFACE).count
+        self._table = np.vstack([self._harmonic_moments(part, count) for part in self._parts])
+
+    @staticmethod
+    def _harmonic_moments(surface: LagrangeSpace, count: int) -> Array:
+        """The coefficients of each basis function on a part of a sphere that has `count` nodes in all."""
         # Enough points for the highest harmonic across one cell.
         across = (
-            TOP_DEGREE
-            * surface.degree
-            * (np.pi / surface.count if surface.revolved else np.sqrt(4 * np.pi / surface.count))
+            TOP_DEGREE * surface.degree * (np.pi / count if surface.revolved else np.sqrt(4 * np.pi / count))
         )
         points, weights = basix.make_quadrature(
             surface.mesh.basix_cell(), min(2 * surface.degree + 2 + int(1.5 * across), 20)
@@ -50,7 +59,7 @@ class HarmonicProjection:
             harmonics = real_harmonics(TOP_DEGREE, x.reshape(-1, 3)).T.reshape(*angles.shape, -1)
             np.add.at(table, chunk, (values.T * (angles * weights / (4 * np.pi))[:, None]) @ harmonics)
         rows.scatter_reverse(la.InsertMode.add)
-        self._table = table[: surface.size] * np.concatenate(
+        return table[: surface.size] * np.concatenate(
             [possible(l, surface.revolved) for l in range(TOP_DEGREE + 1)]
         )
 
@@ -60,13 +69,12 @@ class HarmonicProjection:
 
     def spectra(self, y: Array) -> dict[str, Array]:
         """Return the rms by degree, and last that of all higher degrees together."""
-        surface = self.space.domain.region(SURFACE)
+        ends = np.cumsum([part.size for part in self._parts])[:-1]
+        traces = self._traces(y).reshape(len(self.names), len(self._table)).copy()
         table = {}
-        for (name, x), values in zip(
-            self(y).items(), self._traces(y).reshape(len(self.names), surface.size), strict=True
-        ):
-            variance = (
-                self.space.global_sum((values - x[0]) @ surface.times_mass(values - x[0])) / surface.measure
-            )
+        for (name, x), values in zip(self(y).items(), traces, strict=True):
+            deviations = zip(self._parts, np.split(values - x[0], ends), strict=True)
+            square = self.space.global_sum(sum(own @ part.times_mass(own) for part, own in deviations))
+            variance = square / self.space.area
             table[name] = np.append(rms_by_degree(x), np.sqrt(max(variance - x[1:] @ x[1:], 0)))
         return table

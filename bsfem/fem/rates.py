@@ -1,7 +1,7 @@
 """Estimates of how fast the terms act, from their derivatives at this rank's nodes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from bsfem.fem.loads import Load
 from bsfem.fem.matrices import row_norms
 from bsfem.fem.pointwise import JacobianEntry
 from bsfem.fem.product_space import ProductSpace
+from bsfem.fem.spaces import LagrangeSpace
 from bsfem.model.terms import Advection, Flux, Reaction
 
 
@@ -35,7 +36,7 @@ def transport_rate(space: ProductSpace, entries: Sequence[JacobianEntry], diffus
             # It drains the whole compartment, or a layer as thin as diffusion lets it be.
             rates.append(speed * (_per_length(space, entry) + speed / diffusivities[entry.species]))
         elif entry.load.is_of(Advection):
-            rates.append(speed / entry.load.space.spacing)
+            rates.append(speed / cast(LagrangeSpace, entry.load.space).spacing)
     return _most(rates)
 
 

@@ -57,6 +57,8 @@ class Fitted:
 
     values: Array
     defect: Array  # ∫ (data - values) φ_i where the data are rough, which no fit within bounds can remove
+    missed: Array  # by cell: ∫ (data - values), and then ∫ (data² - values²)
+    extremes: tuple[float, float] = (np.inf, -np.inf)  # of the data between the nodes
 
 
 def fitted(
@@ -77,8 +79,9 @@ def fitted(
         moments += np.bincount(mesh.cells[points.cells[kept]].ravel(), added.ravel(), len(at_nodes))
         np.minimum.at(lows, points.cells, own)
         np.maximum.at(highs, points.cells, own)
+    extremes = lows.min(), highs.max()
     if not misses.rough.any():
-        return Fitted(at_nodes, moments)
+        return Fitted(at_nodes, moments, np.zeros((2, len(mesh.cells))), extremes)
     least = at_nodes.copy()
     most = at_nodes.copy()
     rough = mesh.cells[misses.rough]
@@ -90,7 +93,12 @@ def fitted(
     result = at_nodes.copy()
     moments[nodes] = moments[nodes] - mass(change)
     result[nodes] += change
-    return Fitted(np.clip(result, least, most), moments)
+    result = np.clip(result, least, most)
+    missed = np.zeros((2, len(mesh.cells)))
+    for points, own in zip(batches, values, strict=True):
+        fit = np.vecdot(points.basis, result[mesh.cells[points.cells]])
+        missed += [points.by_cell(own**power - fit**power, len(mesh.cells)) for power in (1, 2)]
+    return Fitted(result, moments, missed, extremes)
 
 
 class _Misses:

@@ -20,28 +20,40 @@ class Slabs:
 
     def __init__(self, domain: Domain) -> None:
         self._domain = domain
-        self._nodes: dict[Tags, SerialOrder] = {}
+        self._nodes: dict[tuple[Tags, ...], tuple[Array, SerialOrder]] = {}
         layout = domain.layout
-        regions = {name: self._mesh(layout.of(name)) for name in layout.regions}
+        regions = {name: self._mesh(layout.sheets(name)) for name in layout.regions}
         tags = SerialOrder(domain.comm, domain.cell_ids).slab(domain.cell_tags)
-        whole = next((regions[name] for name in regions if layout.of(name) == layout.cell), None)
-        self.meshes = MeshSlabs(TaggedMesh(whole or self._mesh(layout.cell), layout, tags), regions)
+        whole = next((regions[name] for name in regions if layout.sheets(name) == (layout.cell,)), None)
+        self.meshes = MeshSlabs(TaggedMesh(whole or self._mesh((layout.cell,)), layout, tags), regions)
 
     def frame(self, model: Model, at_nodes: Array) -> Fields:
-        """Return the slabs of each region's species, from their values at the nodes of this rank's cells."""
+        """Return the slabs of each region's species, from `ProductSpace.at_nodes`."""
         layout = self._domain.layout
         fields = {}
         for region in layout.regions:
-            tags = layout.of(region)
             names = [species.name for species in layout.residents(model, region)]
-            rows = np.array([model.names.index(name) for name in names], dtype=int)
-            values = at_nodes[np.ix_(rows, self._domain.local.part(tags)[1])]
-            fields[region] = dict(zip(names, self._nodes[tags].slab(values.T).T, strict=True))
+            species = np.array([model.names.index(name) for name in names], dtype=int)
+            rows, order = self._nodes[layout.sheets(region)]
+            fields[region] = dict(zip(names, order.slab(at_nodes[np.ix_(species, rows)].T).T, strict=True))
         return fields
 
-    def _mesh(self, tags: Tags) -> Mesh:
+    def _mesh(self, pieces: tuple[Tags, ...]) -> Mesh:
+        """This rank's slab of `TaggedMesh.joined`."""
         domain = self._domain
-        mesh, nodes = domain.local.part(tags)
-        order = self._nodes[tags] = SerialOrder(domain.comm, domain.node_ids[nodes])
-        cells = SerialOrder(domain.comm, domain.entity_ids(tags)).slab(order.positions[mesh.cells])
-        return replace(mesh, points=order.slab(mesh.points), cells=cells)
+        sheets = domain.sheets
+        members = [(k, tag) for k, piece in enumerate(pieces) for tag in sorted(piece)]
+        every = np.arange(len(sheets.node_ids))
+        rows = np.concatenate([every[sheets.rows[tag]] for _, tag in members])
+        numbers = np.concatenate([sheets.node_ids[sheets.rows[tag]] + k * domain.count for k, tag in members])
+        order = SerialOrder(domain.comm, numbers)
+        self._nodes[pieces] = rows, order
+        positions = np.zeros(len(every), dtype=np.int64)
+        positions[rows] = order.positions
+        most = (domain.dimension + 1) * domain.comm.allreduce(len(domain.cell_ids))  # of the entities
+        entities = np.concatenate([domain.entity_ids(frozenset([tag])) + k * most for k, tag in members])
+        cells = positions[np.vstack([sheets.meshes[tag].cells for _, tag in members])]
+        mesh = sheets.meshes[members[0][1]]
+        return replace(
+            mesh, points=order.slab(mesh.points[rows]), cells=SerialOrder(domain.comm, entities).slab(cells)
+        )

@@ -1,7 +1,7 @@
 """The functions on one region, and their scalar matrices. The only module with forms."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from bsfem.arrays import Array
 from bsfem.fem.compiling import compiled
 from bsfem.fem.exchange import SerialOrder, look_up
 from bsfem.fem.matrices import Product, adopted, from_rows, selection
+from bsfem.model.layout import Tags
 from bsfem.parallel import Comm
 
 
@@ -31,6 +32,8 @@ class NodalSpace:
     Arrays hold the nodes that this rank owns; `nodes` gives their index in the serial mesh.
     """
 
+    tags: Tags  # the subdomains that it covers
+
     def __init__(self, comm: Comm, nodes: Array, points: Array, mass: Any) -> None:
         self.comm = comm
         self.nodes = nodes
@@ -43,13 +46,20 @@ class NodalSpace:
         self.weights = np.array(self.times_mass(1.0))  # ∫ of each basis function
         self.measure: float = comm.allreduce(self.weights.sum())
 
-    def rows(self, nodes: Array) -> Array:
-        """Return the global row of each of some nodes of the whole mesh, or -1 if this space lacks it."""
+    @property
+    def pieces(self) -> Sequence[Any]:
+        """The spaces that it is the direct sum of."""
+        return [self]
+
+    def rows(self, nodes: Array, tags: Tags) -> Array:
+        """Return the global row of each of some subdomains' nodes, or -1 if this space lacks it."""
         return look_up(self.comm, self.nodes, self._own_rows(), nodes)
 
     def trace(self, other: "NodalSpace") -> Any:
         """Return the matrix that takes values here to the nodes of a space within or beside this one."""
-        return selection(self.comm, self.size, self._own_rows() if other is self else self.rows(other.nodes))
+        return selection(
+            self.comm, self.size, self._own_rows() if other is self else self.rows(other.nodes, other.tags)
+        )
 
     def mean(self, values: Array) -> float:
         """Return a function's mean. It is taken from the greatest value, so that a constant stays exact."""
@@ -78,25 +88,27 @@ class NodalSpace:
 class RealSpace(NodalSpace):
     """The constant functions on a space: one value, which rank 0 holds."""
 
-    def __init__(self, space: "LagrangeSpace") -> None:
+    def __init__(self, space: NodalSpace) -> None:
+        self.tags = space.tags
         size = int(space.comm.rank == 0)
         mass = from_rows(space.comm, size, np.arange(size + 1), np.zeros(size), np.full(size, space.measure))
         super().__init__(space.comm, np.zeros(size, np.int64), np.zeros((size, 3)), mass)
 
-    def rows(self, nodes: Array) -> Array:
+    def rows(self, nodes: Array, tags: Tags) -> Array:
         return np.zeros(len(nodes), np.int64)
 
 
 class LagrangeSpace(NodalSpace):
     """Continuous Lagrange functions on one DOLFINx mesh or submesh."""
 
-    def __init__(self, comm: Comm, mesh: Any, degree: int, revolved: bool, points: Array) -> None:
+    def __init__(self, comm: Comm, mesh: Any, degree: int, revolved: bool, points: Array, tags: Tags) -> None:
         """On a `revolved` mesh, integrals are those over the body of revolution.
 
         `points` are those of the mesh's geometry nodes. Spaces with other points may share the DOLFINx mesh.
         """
         self._girth = 2 * np.pi * ufl.SpatialCoordinate(mesh)[0] if revolved else 1
         self.revolved = revolved
+        self.tags = tags
         self._order = (3 if revolved else 2) * degree
         self.comm = comm
         self.mesh = mesh
@@ -172,8 +184,22 @@ class LagrangeSpace(NodalSpace):
 
     def from_linear(self) -> Any:
         """Return the matrix that interpolates piecewise linear functions in this space."""
-        linear = fem.functionspace(self.mesh, element(self.mesh.basix_cell().name, 1))
-        return adopted(self.comm, interpolation_matrix(linear, self.functions), 1e-12)
+        return adopted(self.comm, interpolation_matrix(self._of_degree(1), self.functions), 1e-12)
+
+    def fluctuation(self) -> Any:
+        """Return the matrix that takes from a function its interpolant of one degree less."""
+        lower = self._of_degree(self.degree - 1)
+        down = adopted(self.comm, interpolation_matrix(self.functions, lower), 1e-12)
+        up = adopted(self.comm, interpolation_matrix(lower, self.functions), 1e-12)
+        return self.trace(self) - up.matMult(down)
+
+    def cell_spacings(self) -> Array:
+        """Return each cell's longest edge over the degree."""
+        corners = self.local_points[self.functions.dofmap.list[:, : self.dimension + 1]]
+        return np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2)) / self.degree
+
+    def _of_degree(self, degree: int) -> Any:
+        return fem.functionspace(self.mesh, element(self.mesh.basix_cell().name, degree))
 
     def _assemble(self, integrand: Callable[[Any, Any], Any]) -> Any:
         self.mesh.geometry.x[:] = self._coordinates

@@ -9,7 +9,7 @@ import numpy as np
 
 from bsfem.arrays import Array
 from bsfem.mesh.options import TOLERANCES
-from bsfem.mesh.simplex import Mesh, basis, lattice
+from bsfem.mesh.simplex import Mesh, basis, lattice, unique_rows
 
 
 @cache
@@ -104,6 +104,14 @@ def centres(mesh: Mesh) -> Array:
     """Return the middle of each cell, on the cell even if that is curved."""
     middle = np.full((1, mesh.dimension + 1), 1 / (mesh.dimension + 1))
     return (basis(mesh.degree, middle) @ mesh.points[mesh.cells])[:, 0]
+
+
+def parted_points(mesh: Mesh) -> Array:
+    """Return the points, with those that coincide moved a little into cells of their own."""
+    _, inverse, counts = unique_rows(mesh.points)
+    inward = np.zeros(mesh.points.shape)
+    inward[mesh.cells] = centres(mesh)[:, None] - mesh.points[mesh.cells]
+    return mesh.points + TOLERANCES.parting * inward * (counts[inverse] > 1)[:, None]
 
 
 def blended(mesh: Mesh, kept: Array) -> Mesh:

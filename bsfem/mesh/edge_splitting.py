@@ -15,7 +15,7 @@ class Split:
 
     corners: Array
     parents: Array  # the old cell of each
-    reference: Array  # the barycentric coordinates in it of each corner, if edges are cut in the middle
+    reference: Array  # the barycentric coordinates in it of each corner
 
 
 def edges_of(mesh: Mesh) -> tuple[Array, Array]:
@@ -37,8 +37,12 @@ def edges_to_halve(of_cells: Array, chosen: Array, is_short: Array | bool = True
     return chosen
 
 
-def split(mesh: Mesh, edges: Array) -> Split:
-    """Cut the given edges. Every cell takes its own in the order given, so shared faces are cut alike."""
+def split(mesh: Mesh, edges: Array, fractions: Array | float = 0.5) -> Split:
+    """Cut the given edges, at fractions of the way from their first points.
+
+    Every cell takes its own edges in the order given, so shared faces are cut alike.
+    """
+    fractions = np.broadcast_to(fractions, len(edges))
     local = local_edges(mesh.dimension)
     count = len(mesh.points) + len(edges)
     keys = np.append(np.sort(edges, axis=1) @ [count, 1], count**2)
@@ -55,12 +59,17 @@ def split(mesh: Mesh, edges: Array) -> Split:
         done.append((corners[~cut], parents[~cut], reference[~cut]))
         ends = local[ranks[cut].argmin(axis=1)]
         rows = np.arange(2 * cut.sum())
-        middles = np.take_along_axis(reference[cut], ends[:, :, None], axis=1).mean(axis=1)
+        taken = ranks[cut].min(axis=1)
+        is_first = np.take_along_axis(corners[cut], ends, axis=1) == edges[taken, :1]
+        shares = np.where(is_first, 1 - fractions[taken, None], fractions[taken, None])
+        middles = (shares[..., None] * np.take_along_axis(reference[cut], ends[:, :, None], axis=1)).sum(
+            axis=1
+        )
         twice = np.repeat(np.flatnonzero(cut), 2)
         corners = corners[twice]
         parents = parents[twice]
         reference = reference[twice]
-        corners[rows, ends.ravel()] = np.repeat(len(mesh.points) + ranks[cut].min(axis=1), 2)
+        corners[rows, ends.ravel()] = np.repeat(len(mesh.points) + taken, 2)
         reference[rows, ends.ravel()] = np.repeat(middles, 2, axis=0)
     return Split(*map(np.concatenate, zip(*done, strict=True)))
 

@@ -1,12 +1,13 @@
 """Arranging the species' values on a whole mesh: by species, by region, or over all its points."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from bsfem.arrays import Array
 from bsfem.mesh.tagged_mesh import TaggedMesh
 from bsfem.model.model import Model
+from bsfem.model.species import Species
 
 type Fields = Mapping[str, Mapping[str, Array]]  # by region and species
 
@@ -16,7 +17,7 @@ def by_region(model: Model, tagged_mesh: TaggedMesh, gathered: Sequence[Array]) 
     values = dict(zip(model.names, gathered, strict=True))
     return {
         region: {
-            s.name: values[s.name][_rows(model, tagged_mesh, s.name, region)]
+            s.name: values[s.name][_rows(tagged_mesh, s, region)]
             for s in tagged_mesh.layout.residents(model, region)
         }
         for region in tagged_mesh.layout.regions
@@ -27,37 +28,46 @@ def by_species(model: Model, tagged_mesh: TaggedMesh, fields: Fields) -> list[Ar
     """Join values by region into one array for each species: the inverse of `by_region`."""
     gathered = []
     for species in model.species:
-        values = np.empty(1 if species.mixed else len(tagged_mesh.part(tagged_mesh.layout.home(species))[1]))
+        values = np.empty(1 if species.mixed else len(tagged_mesh.of_species(species)[1]))
         for region in species.regions:
-            values[_rows(model, tagged_mesh, species.name, region)] = fields[region][species.name]
+            values[_rows(tagged_mesh, species, region)] = fields[region][species.name]
         gathered.append(values)
     return gathered
 
 
-def _rows(model: Model, tagged_mesh: TaggedMesh, name: str, region: str) -> Array:
+def _rows(tagged_mesh: TaggedMesh, species: Species, region: str) -> Array:
     """Return the indices, among a species' values, of those at the nodes of a region."""
-    species = model.species[model.names.index(name)]
-    nodes = tagged_mesh.part(tagged_mesh.layout.of(region))[1]
-    if species.mixed:
-        return np.zeros(len(nodes), dtype=int)
-    return np.searchsorted(tagged_mesh.part(tagged_mesh.layout.home(species))[1], nodes)
+    layout = tagged_mesh.layout
+    rows = np.zeros(len(tagged_mesh.region(region).points), dtype=int)
+    for tag in () if species.mixed else layout.of(region):
+        rows[tagged_mesh.rows_in(layout.sheets(region), tag)] = tagged_mesh.rows_in(
+            layout.pieces(species), tag
+        )
+    return rows
 
 
 def on_whole_mesh(model: Model, tagged_mesh: TaggedMesh, gathered: Sequence[Array]) -> list[Array]:
-    """Extend each species by zero to all points of the mesh."""
-    fields = [np.zeros(len(tagged_mesh.mesh.points)) for _ in gathered]
+    """Extend each species by zero to all points of the mesh. At a jump it has the value of one side."""
+    count = len(tagged_mesh.mesh.points)
+    fields = [np.zeros(count) for _ in gathered]
     for species, field, values in zip(model.species, fields, gathered, strict=True):
-        field[tagged_mesh.part(tagged_mesh.layout.home(species))[1]] = values
+        field[tagged_mesh.of_species(species)[1] % count] = values
     return fields
 
 
-def on_homes(model: Model, tagged_mesh: TaggedMesh, fields: Sequence[Array]) -> list[Array]:
-    """Restrict fields on the whole mesh to each species' own regions. A well-mixed one gets their mean."""
-    parts = [
-        field[tagged_mesh.part(tagged_mesh.layout.home(s))[1]]
-        for s, field in zip(model.species, fields, strict=True)
-    ]
-    return [
-        np.mean(part, keepdims=True) if s.mixed else part
-        for s, part in zip(model.species, parts, strict=True)
-    ]
+def by_piece(model: Model, tagged_mesh: TaggedMesh, gathered: Sequence[Array]) -> Iterator[Array]:
+    """Yield each piece of each species, extended by zero to all points of the mesh."""
+    for species, values in zip(model.species, gathered, strict=True):
+        fields = np.zeros((len(tagged_mesh.layout.pieces(species)), len(tagged_mesh.mesh.points)))
+        fields.flat[tagged_mesh.of_species(species)[1]] = values
+        yield from fields
+
+
+def from_pieces(model: Model, tagged_mesh: TaggedMesh, fields: Iterator[Array]) -> list[Array]:
+    """Invert `by_piece`. A well-mixed species gets its mean."""
+    gathered = []
+    for species in model.species:
+        own = np.concatenate([next(fields) for _ in tagged_mesh.layout.pieces(species)])
+        values = own[tagged_mesh.of_species(species)[1]]
+        gathered.append(np.mean(values, keepdims=True) if species.mixed else values)
+    return gathered

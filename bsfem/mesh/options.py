@@ -23,6 +23,8 @@ class GeometryTolerances:
     # Of a cell's size: a point that is no further outside keeps the result of Newton's method.
     # Between two meshes of one curved shape, many points are just outside.
     nearly_inside: float = 3e-3
+    # Of the way to a cell's middle: how far a node at a jump is moved, to be surely on its own side.
+    parting: float = 2e-3
     # The nearest sample points, whose cells are tried when a point is located.
     location_candidates: int = 32
     # Simplices that adaptive quadrature may add. A ball inside the mesh then has its volume to about 3e-4.
@@ -88,6 +90,43 @@ class RemeshingOptions:
     most_volume_change: float = 0.15
 
 
+@dataclass(frozen=True)
+class FittingOptions:
+    """The thresholds of fitting a mesh to a model's data. Lengths are in units of the cell's half-width."""
+
+    # How far a level may be from linear in a cell, over its change there. A sphere gets cells of 0.6 radii.
+    most_bend: float = 0.15
+    # Of a cell's extent: how far it may bulge beyond its nodes.
+    bulge: float = 0.02
+    # Times its sampled range: a distance from zero at which a level whose bounds hold zero hides a peak.
+    hidden: float = 4
+    # Refinement ends at this size, as it must at a point where a level is singular.
+    least_size: float = 1e-5
+    # Of geometry.budget: the nodes that fitting may add.
+    budget_share: float = 0.25
+    # The most that it may add just for sources of species that diffuse, which quadrature serves nearly as
+    # well.
+    spare_nodes: int = 3000
+    # Times that the mesh is cut, each after refining it where it strayed across a jump.
+    most_attempts: int = 8
+    # Of geometry.tolerance, times the smallest side of a jump: what may lie on the wrong side.
+    misplaced: float = 0.1
+    # Each subdomain has its own matrices, and its own call of the terms.
+    most_subdomains: int = 64
+    # How far Gmsh's nodes may be from a shape's wall, and a point of a curved facet from its level.
+    on_wall: float = 1e-5
+    on_curved_facet: float = 2e-3
+    # The factor on a cell's least Jacobian determinant below which a vertex is not moved onto a level.
+    least_shrinking: float = 0.25
+    # The share of a cell's resistance that its nodes may miss. The run refines further where that matters.
+    missed_contrast: float = 0.1
+    # A barrier with a greater contrast is missed no less surely.
+    most_contrast: float = 1e3
+    # Simplices that the quadrature of a coefficient may add. It needs just one digit.
+    contrast_parts: int = 4000
+
+
+FITTING = FittingOptions()
 TOLERANCES = GeometryTolerances()
 MESHING = MeshingOptions()
 REMESHING = RemeshingOptions()

@@ -9,11 +9,11 @@ from bsfem.arrays import Array
 from bsfem.errors import InputError, located, log
 from bsfem.mesh import curved
 from bsfem.mesh.description import Geometry, Membrane
-from bsfem.mesh.groups import Group, part_of, select
+from bsfem.mesh.groups import Group, part_of, rows_of, select
 from bsfem.mesh.level_sets import of_points
 from bsfem.mesh.simplex import Mesh, unique_rows
 from bsfem.model.layout import Layout, Subdomain, Tags
-from bsfem.model.species import BULK, SURFACE
+from bsfem.model.species import BULK, SURFACE, Species
 
 OUTSIDE = -1
 
@@ -59,8 +59,39 @@ class TaggedMesh:
         return self._parts[tags]
 
     def region(self, name: str) -> Mesh:
-        """Return a region's submesh."""
-        return self.part(self.layout.of(name))[0]
+        """Return a region's submesh, as a frame has it."""
+        return self.joined(self.layout.sheets(name))[0]
+
+    def of_species(self, species: Species) -> tuple[Mesh, Array]:
+        """Return the mesh at whose points a species has its values, and their numbers as in `joined`."""
+        return self.joined(self.layout.pieces(species))
+
+    def joined(self, pieces: Sequence[Tags]) -> tuple[Mesh, Array]:
+        """Return some parts as one mesh, in which they share no point; and a rising number for each point.
+
+        That is its index in the whole mesh, plus the count of those for each earlier part.
+        """
+        if len(pieces) == 1:
+            return self.part(pieces[0])
+        meshes, nodes = zip(*map(self.part, pieces), strict=True)
+        starts = np.cumsum([0, *map(len, nodes)])
+        cells = np.vstack([mesh.cells + start for mesh, start in zip(meshes, starts, strict=False)])
+        whole = replace(meshes[0], points=np.vstack([mesh.points for mesh in meshes]), cells=cells)
+        return whole, np.concatenate([own + k * len(self.mesh.points) for k, own in enumerate(nodes)])
+
+    def rows_in(self, pieces: Sequence[Tags], tag: int) -> Array:
+        """Return the indices, among the points of `joined`, of those of one subdomain."""
+        offset = len(self.mesh.points) * next(k for k, piece in enumerate(pieces) if tag in piece)
+        return np.searchsorted(self.joined(pieces)[1], self.part(frozenset([tag]))[1] + offset)
+
+    def places(self, *tags: int) -> tuple[Array, Array]:
+        """Return the row and the column in the table of tags of each cell of some subdomains' `part`."""
+        group = self.group(frozenset(tags))
+        rows = rows_of(self.mesh, group)
+        if group.dimension == self.mesh.dimension:
+            return rows, np.zeros(len(rows), dtype=int)
+        cells, sides = np.divmod(rows, self.mesh.dimension + 1)
+        return cells, sides + 1
 
     def measure(self, tags: Tags) -> float:
         """Return the volume, area or length of some subdomains."""

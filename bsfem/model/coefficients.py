@@ -51,6 +51,11 @@ def separated(term: sympy.Expr) -> Parts:
     return parts
 
 
+def with_choices_made(expression: sympy.Expr) -> sympy.Expr:
+    """Replace each `if` whose condition is a number by the branch that it takes."""
+    return expression.replace(_is_decided, _taken)
+
+
 def _by_weight(node: sympy.Expr) -> Parts:
     """Return the separation Σ g(x) h of an expression as {g: h}."""
     whole = {sympy.S.One: node}
@@ -77,7 +82,7 @@ def _by_weight(node: sympy.Expr) -> Parts:
     cases = []
     values = (1, -1) if switch.func.__name__ == "sign" else (1, 0)
     for value, share in zip(values, (step(switch - sympy.S.Half), step(sympy.S.Half - switch)), strict=True):
-        case = node.xreplace({switch: sympy.Integer(value)}).replace(_is_decided, _taken)
+        case = with_choices_made(node.xreplace({switch: sympy.Integer(value)}))
         if case.has(sympy.zoo, sympy.nan):
             return whole
         cases += [(share * g, h) for g, h in _by_weight(case).items()]

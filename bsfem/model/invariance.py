@@ -21,7 +21,10 @@ def kept_rotations(model: Model, rotations: Array, points: Array) -> Array:
     terms = [model.numeric(term) for term in (*scalars, *flows)]
     others = sorted(set().union(*(term.free_symbols for term in terms)) - set(POSITION), key=str)
     program = Program(terms, [*POSITION, *others])
-    levels = np.random.default_rng(0).uniform(1, 2, len(others))
+    random = np.random.default_rng(0)
+    levels = random.uniform(1, 2, len(others))
+    # A mesh has many nodes right on each jump, where the least error in an axis would change the value.
+    points = points + 1e-3 * np.ptp(points, axis=0) * random.uniform(-1, 1, points.shape)
 
     def rotated_terms(rotation: Array, angle: float) -> Array:
         """Evaluate the terms at the rotated points, with the velocities rotated back."""

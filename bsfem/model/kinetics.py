@@ -30,6 +30,7 @@ class Terms:
     ) -> None:
         self.expressions = list(expressions)
         self.symbols = list(symbols)
+        self.parameters = list(parameters)
         self._inputs = [*parameters, *self.symbols, *POSITION, TIME]
         self._derivatives: list[dict[tuple[int, ...], sympy.Expr]] = [
             {(i,): f for i, f in enumerate(expressions)}

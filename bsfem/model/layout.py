@@ -1,11 +1,12 @@
 """How a cell's regions overlap and touch, without their shapes; and so where each term acts.
 
 Regions are cut into subdomains that no region's border crosses. A subdomain's index is its tag, and every
-region, or support of a term, is a set of tags.
+region, or support of a term, is a set of tags. Where the mesh follows a jump in the data, the regions are cut
+there too. A species is continuous on each of its *pieces*, and may jump from one piece to the next.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy
 
@@ -13,7 +14,8 @@ from bsfem.errors import InputError
 from bsfem.model.expressions.parser import exact
 from bsfem.model.model import Model
 from bsfem.model.species import BULK, SURFACE, Species
-from bsfem.model.terms import Term
+from bsfem.model.switches import decided
+from bsfem.model.terms import Diffusion, Term
 
 type Tags = frozenset[int]  # the indices of some subdomains, all of compartments or all of membranes
 
@@ -24,6 +26,9 @@ class Subdomain:
 
     sides: tuple[str, ...]
     membranes: tuple[str, ...] = ()
+    switches: tuple[
+        tuple[str, float], ...
+    ] = ()  # those of `model.switches` that are constant here, with values
 
     @property
     def regions(self) -> tuple[str, ...]:
@@ -36,6 +41,12 @@ class Layout:
     """The subdomains of a cell, indexed by their tags."""
 
     subdomains: tuple[Subdomain, ...]
+    broken: tuple[tuple[str, tuple[Tags, ...]], ...] = ()  # the species with several pieces, and those
+
+    @property
+    def has_zones(self) -> bool:
+        """Whether it is more than the regions alone would make it."""
+        return bool(self.broken) or any(subdomain.switches for subdomain in self.subdomains)
 
     @property
     def regions(self) -> list[str]:
@@ -60,6 +71,58 @@ class Layout:
     def home(self, species: Species) -> Tags:
         """Return the tags of the regions that a species lives on."""
         return self.of(*species.regions)
+
+    def pieces(self, species: Species) -> tuple[Tags, ...]:
+        """Return the parts of its home on which a species is continuous."""
+        return dict(self.broken).get(species.name, (self.home(species),))
+
+    def natural_pieces(self, model: Model, species: Species) -> tuple[Tags, ...]:
+        """Return the subdomains in which a species moves, as one piece, and then each of the others."""
+        home = self.home(species)
+        if species.mixed or species.velocity or len(home) == 1:
+            return (home,)
+        mobile = frozenset(
+            tag
+            for term in species.of_kind(Diffusion)
+            for tag in self.support(species, term)
+            if model.numeric(self.within(frozenset([tag]), model, term.expression)) != 0
+        )
+        return tuple(filter(None, [mobile, *(frozenset([tag]) for tag in sorted(home - mobile))]))
+
+    def sheets(self, region: str) -> tuple[Tags, ...]:
+        """Return the parts of a region that have their own nodes in a frame, since a species may jump."""
+        tags = self.of(region)
+        for _, pieces in self.broken:
+            if tags <= frozenset().union(*pieces) and not any(tags <= piece for piece in pieces):
+                return tuple(frozenset([tag]) for tag in sorted(tags))
+        return (tags,)
+
+    def smooth_parts(self, model: Model, tags: Tags, *expressions: sympy.Expr) -> list[Tags]:
+        """Divide some tags into parts on which the expressions, and the species in them, do not jump."""
+        names = {symbol.name for expression in expressions for symbol in expression.free_symbols}
+        parts = [frozenset([tag]) for tag in sorted(tags)]
+        is_smooth = not (names & dict(self.broken).keys()) and all(
+            self.within(part, model, expression) == expression for part in parts for expression in expressions
+        )
+        return [tags] if is_smooth else parts
+
+    def within(self, tags: Tags, model: Model, expression: sympy.Expr) -> sympy.Expr:
+        """Return an expression with the switches put in that are known to be constant on some subdomains."""
+        shared = set.intersection(*(set(self.subdomains[tag].switches) for tag in tags))
+        return decided(model, expression, dict(shared))
+
+    def term_within(self, tags: Tags, model: Model, term: Term) -> Term:
+        """Return a term with its expression as `within` gives it."""
+        return replace(term, expression=self.within(tags, model, term.expression))
+
+    def nearness(self, tag: int, other: int) -> tuple[bool, bool, bool]:
+        """Rank a subdomain by whether it is another, is one of that one's sides, and has its switches."""
+        own, there = self.subdomains[tag], self.subdomains[other]
+        return tag == other, own.sides[0] in there.sides, set(own.switches) <= set(there.switches)
+
+    def without_switches(self) -> "Layout":
+        """Return the layout for a mesh that has moved off the jumps."""
+        return replace(self, subdomains=tuple(replace(part, switches=()) for part in self.subdomains))
 
     def reach(self, species: Species) -> Tags:
         """Return the tags where a species has values: its own regions, and membranes where it has a trace."""
@@ -98,6 +161,8 @@ class Layout:
     def check(self, model: Model) -> None:
         """Refuse a term that has nowhere to act, or that uses a species where that does not live."""
         for species in model.species:
+            if species.name in dict(self.broken):
+                self._check_pieces(model, species)
             if empty := [name for name in species.regions if not self.of(name)]:
                 raise InputError(
                     f"{species.key}: its region '{empty[0]}' is empty, because the other compartments claim "
@@ -115,6 +180,14 @@ class Layout:
                         f"where {species.name} lives."
                     )
                 self._check_uses(model, term.key, term.expression, tags)
+
+    def _check_pieces(self, model: Model, species: Species) -> None:
+        pieces = self.pieces(species)
+        if not all(any(part <= piece for piece in pieces) for part in self.natural_pieces(model, species)):
+            raise InputError(
+                f"{species.key}.diffusion: it was 0 when the mesh was made, so {species.name} may jump "
+                "between regions, and cannot begin to diffuse. Begin with a small positive value instead."
+            )
 
     def _check_uses(self, model: Model, key: str, expression: sympy.Expr, tags: Tags) -> None:
         for other in (s for s in model.species if s.symbol in expression.free_symbols):

@@ -112,6 +112,11 @@ class Model:
         """The symbols of the parameters, in their order."""
         return list(_symbols(tuple(self.parameters)))
 
+    @property
+    def has_noise(self) -> bool:
+        """Whether any species starts with noise."""
+        return any(self.value(species.noise) for species in self.species)
+
     def depends_on(self, *symbols: sympy.Symbol) -> bool:
         """Tell whether any equation uses one of the symbols."""
         return any(species.uses(*symbols) for species in self.species)

@@ -14,6 +14,10 @@ class SymbolicOptions:
     # The change under a rotation, relative to a term's variation in space, that breaks the symmetry.
     # It is more than the error of an axis that was fitted to a mesh explains.
     symmetry_tolerance: float = 0.02
+    # A Hill function of this exponent takes a threefold change to switch, which no step passes over unseen.
+    gentle_power: float = 4
+    # How far the argument of exp or tanh, or the logarithm of a power, may move in a step that resolves it.
+    resolved_change: float = 2
 
 
 OPTIONS = SymbolicOptions()

@@ -8,7 +8,7 @@ import numpy as np
 
 from bsfem.arrays import Array
 from bsfem.mesh.locate import transferred
-from bsfem.mesh.simplex import Mesh
+from bsfem.mesh.simplex import Mesh, unique_rows
 from bsfem.plots.canvas import COLOURS, colour_bar, limits
 from bsfem.plots.fields import Smooth, long_axis
 
@@ -67,8 +67,9 @@ def _arclengths(outline: Mesh, fine: Mesh) -> Array:
 
     A closed curve starts at its rightmost corner, and goes anticlockwise. A profile starts at its lower end.
     """
-    corners = outline.corners
     points = outline.points
+    first, inverse, _ = unique_rows(points)  # A point is there twice where a species may jump.
+    corners = first[inverse][outline.corners]
     cells_at: dict[int, list[int]] = {}
     for cell, ends in enumerate(corners.tolist()):
         for corner in ends:

@@ -29,6 +29,8 @@ _STORED_KEYS = {
     "milestone_steps": "deep_steps",
     "refinements": "refinements",
     "is_exhausted": "exhausted",
+    "is_following": "following",
+    "tightening": "tightening",
 }
 
 
@@ -48,6 +50,8 @@ class ErrorHistory:
     milestone_steps: int = 0
     refinements: int = 0
     is_exhausted: bool = False  # The mesh can be refined no further.
+    is_following: bool = False  # What needs a fine mesh has been seen to move, as a front does.
+    tightening: float = 1.0  # the factor on the tolerance, where a run has begun again to lessen its drift
 
     @classmethod
     def starting(cls, peaks: Array) -> Self:
@@ -57,7 +61,7 @@ class ErrorHistory:
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> Self:
         """Invert `to_stored`."""
-        return cls(**{name: stored[key] for name, key in _STORED_KEYS.items()})
+        return cls(**{name: stored[key] for name, key in _STORED_KEYS.items() if key in stored})
 
     def to_stored(self) -> dict[str, Any]:
         """Return what a checkpoint holds."""
@@ -80,6 +84,8 @@ class ErrorHistory:
         end = discretisation.case.time.end or 0
         ratio = ADAPTIVITY.milestone_ratio
         due = min(max(ratio * self.milestone_t, end / ratio**2), end * (1 - 1e-12))
+        if self.is_following:
+            due = min(due, self.milestone_t + end / ADAPTIVITY.following_stretches)
         return state.t >= due or self._is_memory_full(discretisation, state)
 
     def with_estimate(self, estimate: ErrorEstimate, steps: int, is_milestone: bool) -> Self:
@@ -103,9 +109,20 @@ class ErrorHistory:
             milestone_steps=steps if is_milestone else self.milestone_steps,
         )
 
+    def rewound(self, origin: State, tightening: float) -> Self:
+        """Return the history for a run that begins again. The errors of its earlier states still count."""
+        return replace(
+            self,
+            steps=origin.steps,
+            milestone_steps=origin.steps,
+            t=origin.t,
+            milestone_t=origin.t,
+            tightening=tightening,
+        )
+
     def by_species(self) -> Array:
         """Return the greatest relative error so far."""
-        return np.maximum(self.lasting, list(map(_worst, self.errors))) + self.geometric
+        return np.minimum(np.maximum(self.lasting, list(map(_worst, self.errors))) + self.geometric, 1)
 
     def warn(self, discretisation: Discretisation) -> None:
         """Warn of an error or an undershoot above the tolerance."""

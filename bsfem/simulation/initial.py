@@ -8,7 +8,7 @@ import numpy as np
 from bsfem.analysis.ground.amounts import stated_totals
 from bsfem.arrays import Array
 from bsfem.core.protocols import Field, LinearisationPoint
-from bsfem.core.state import State
+from bsfem.core.state import State, TimeError
 from bsfem.discretisation import Discretisation, InitialData
 from bsfem.errors import InputError, log
 from bsfem.model.expressions.symbols import GROUND, PREVIOUS
@@ -63,7 +63,9 @@ def first_state(
         operator, LinearisationPoint(y, 0.0, p), min(case.output.every or 0, case.time.end or 0)
     )
     floors = error_floors(operator, time_dependence, y, p, step)
-    return State(Fraction(0), y, discretisation.solvers.time_derivative(y, 0.0, p), p, floors)
+    sizes = np.maximum(highest, -lowest)
+    dydt = discretisation.solvers.time_derivative(y, 0.0, p)
+    return State(Fraction(0), y, dydt, p, floors, error=TimeError(peaks=sizes, frame_peaks=sizes))
 
 
 def _restarted_species(discretisation: Discretisation, restart: Restart | None) -> list[str]:

@@ -13,6 +13,7 @@ from bsfem.analysis.scope import has_linear_bulk, model_on_ball
 from bsfem.case.case import Case
 from bsfem.discretisation import StoredSolution
 from bsfem.errors import BsfemError, log
+from bsfem.mesh.adapt.fitting import fitted
 from bsfem.mesh.description import Geometry
 from bsfem.mesh.generate.build import PER_WIDTH, build
 from bsfem.mesh.generate.solids import extent
@@ -39,7 +40,8 @@ def first_mesh(case: Case, stored: StoredSolution | None = None) -> tuple[dict[s
         tagged_mesh = stored.tagged_mesh
     else:
         tagged_mesh = build(replace(case.geometry, **chosen))
-    tagged_mesh.layout.check(case.model)
+    replace(tagged_mesh.layout, broken=()).check(case.model)
+    tagged_mesh = fitted(tagged_mesh, case.model, replace(case.geometry, **chosen))
     _warn_of_slips(case, tagged_mesh)
     if chosen and not case.geometry.size:
         _warn_of_cost(case, tagged_mesh)
@@ -115,7 +117,8 @@ def _quadratics_are_cheaper(case: Case) -> bool:
 def _amplitude_error(case: Case, pattern: float) -> float:
     """The relative error that large, graded cells in a boundary layer may cause in a pattern's amplitude.
 
-    They shift the growth rate λ by a share of the rate of activation, and the amplitude goes as √λ.
+    They shift the growth rate λ by a share of the rate of activation, and the amplitude goes as √λ. A mode
+    that oscillates adds up such errors from cycle to cycle, without bound.
     """
     if pattern == math.inf:
         return 0.0
@@ -123,6 +126,8 @@ def _amplitude_error(case: Case, pattern: float) -> float:
     activation = min(d for s in model.surface if (d := model.value(s.diffusion))) / pattern**2
     with suppress(BsfemError):
         roots = Linearisation(Ball(case), ball_ground_states(case)[0]).leading_growth(0)
+        if any(root.real > 0 and root.imag for root in roots):
+            return math.inf
         return FIRST_MESH.layer_shift * activation / (2 * abs(max(root.real for root in roots)) + 1e-300)
     return math.inf
 

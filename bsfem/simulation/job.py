@@ -92,7 +92,7 @@ class Job(ExitStack):
                     saved = time.monotonic()
                 self._lap("output")
                 if stopped and not signalled:
-                    simulation.loop.close()
+                    simulation.control.close()
                 if signalled or stopped:
                     return bool(signalled)
         except Interrupted:  # while the run was computing ahead

@@ -33,6 +33,10 @@ class Lookahead:
         pairs = ((estimate, peaks[k:, 1:].max(axis=0)) for k, estimate in enumerate(self.estimates))
         return [(estimate, later) for estimate, later in pairs if estimate.errors(later).max() > tolerance]
 
+    def first_violation(self, tolerance: float) -> float:
+        """Return the time of the first of the `violations`."""
+        return self.violations(tolerance)[0][0].t
+
     def worst_error(self) -> float:
         """Return the greatest relative error."""
         return max((estimate.errors(later).max() for estimate, later in self.violations(0)), default=0.0)
@@ -41,9 +45,9 @@ class Lookahead:
         """Tell whether the states can be accepted or rejected now.
 
         They are accepted only at a milestone. They are not rejected while a species that is still rising may
-        yet dwarf its error.
+        yet dwarf its error, nor before a moving feature has shown its path as far as the milestone.
         """
-        if not (violations := self.violations(tolerance)):
+        if self.history.is_following or not (violations := self.violations(tolerance)):
             return self.history.milestone_steps == self.history.steps
         if self.history.foreseen_peaks or len(self.states) >= ADAPTIVITY.most_waiting(unknowns):
             return True

@@ -1,4 +1,4 @@
-"""The thresholds of a run's first mesh, of its adaptive loop in space, and of its outcome."""
+"""The thresholds of a run's first mesh, of its control of errors, and of its outcome."""
 
 from dataclasses import dataclass
 
@@ -50,9 +50,15 @@ class AdaptivityOptions:
     least_estimates: int = 40
     # Steps between two estimates, unless the time has doubled. An estimate costs about one step.
     least_steps: int = 12
+    # Of a species' peak: a change at any point, since the last estimate, for which a frame gets its own.
+    frame_change: float = 0.1
     # The ratio of the times of two milestones. Each costs a factorisation.
     milestone_ratio: float = 5
-    # Values that may wait in memory for a milestone, at 16 bytes each; and the bounds on the states.
+    # Once the mesh follows a moving feature: the least number of milestones, at which it may coarsen; and the
+    # change at any point, relative to the peak, that calls for an estimate. Its whole path is then seen.
+    following_stretches: int = 8
+    following_change: float = 0.5
+    # Values that may wait in memory for a milestone, at 20 bytes each; and the bounds on the states.
     waiting_values: int = 10**7
     waiting_states: tuple[int, int] = (25, 400)
     # Unknowns from which an estimate beside a multigrid would be the peak of a run's memory.
@@ -62,6 +68,63 @@ class AdaptivityOptions:
         """Return how many states may wait for a milestone."""
         least, most = self.waiting_states
         return min(max(self.waiting_values // unknowns, least), most)
+
+
+@dataclass(frozen=True)
+class GlobalControlOptions:
+    """Beginning a run again to lessen an error that builds up. A *tightening* is a factor on a tolerance."""
+
+    # Of the target: the estimate that a state may have, since the true error can be somewhat larger.
+    margin: float = 0.5
+    # The same for the drift that the mesh causes, whose estimate is on the safe side.
+    drift_margin: float = 1.0
+    # Of those: what a new attempt aims for.
+    aim: float = 0.5
+    # The least factor on the work of a new attempt, since steps and cells are halved. A step is kept over a
+    # range of nearly three in the size that it could have, so after one attempt that has failed, the factor
+    # is that.
+    sure_gain: float = 3
+    least_gain: float = 2
+    # Times the time of the first miss: how far a run looks on. That at most triples what is thrown away.
+    foresight: float = 4
+    # Of the run: a time from which the error at the end can be foreseen.
+    far: float = 0.25
+    # A relative error from which its linearised growth says little.
+    nonlinear: float = 0.3
+    # A species is rising if it grows by the second factor while the time grows by the first.
+    glance: float = 1.2
+    rising: float = 1.1
+    # Of the run: from when the error in its motion counts. That of a transient does no harm.
+    late: float = 0.9
+    # Of the species' sizes: motion in a tenth of the run that is too slight to be judged by itself.
+    least_motion: float = 1e-3
+    # Of the motion: an error with which an oscillation may be growing or decaying.
+    false_motion: float = 0.5
+    # Tighter tolerances may always make a run this many times as long. A hundredfold is the most.
+    slowdowns: tuple[float, float] = (8, 100)
+    # Steps times unknowns that any run may take, which is some minutes; and a step's overhead in unknowns.
+    cheap_work: float = 1e8
+    step_overhead: int = 1000
+    # Of those allowances, for a run from noise that loses its timing at once. That is the timing of one
+    # sample, which another mesh would change as well, so it is not worth much.
+    sample_share: float = 0.25
+    # Of the least tightening that can be afforded: a need for less than that is not even tried.
+    hopeless: float = 0.1
+    # Of a species' size: a drift from one stretch between estimates that is not worth carrying along.
+    least_drift: float = 1e-6
+    # The steps that damp what is stiff in a defect.
+    drift_steps: int = 8
+    # Times that size: a drift that has lost its meaning. And the share of one by which extremes are tried.
+    lost_drift: float = 1e3
+    probing: float = 0.1
+    # The time at which an error is reached is noted each time that it grows by this factor, above this size.
+    noted_rise: float = 1.2
+    least_noted: float = 1e-10
+
+    def slowdown(self, work: float, is_sample: bool) -> float:
+        """Return how many times as long a run may become, from its steps times its unknowns."""
+        least, most = self.slowdowns
+        return min(max(self.cheap_work / work, least) * (self.sample_share if is_sample else 1), most)
 
 
 @dataclass(frozen=True)
@@ -81,6 +144,7 @@ class OutcomeOptions:
     mesh_imprint: float = 2e-3
 
 
+GLOBAL_CONTROL = GlobalControlOptions()
 OUTCOME = OutcomeOptions()
 FIRST_MESH = FirstMeshOptions()
 ADAPTIVITY = AdaptivityOptions()

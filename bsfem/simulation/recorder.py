@@ -9,14 +9,13 @@ import numpy as np
 from bsfem.arrays import Array
 from bsfem.core.protocols import Table
 from bsfem.core.state import State
-from bsfem.core.statistics import statistics
 from bsfem.discretisation import MeshSlabs
 from bsfem.files import write_text
 from bsfem.mesh.fields import by_species
 from bsfem.parallel import OnRoot
 from bsfem.simulation import summary
 from bsfem.simulation.outcome import Outcome
-from bsfem.simulation.saving import state_to_checkpoint
+from bsfem.simulation.saving import states_to_checkpoint
 from bsfem.simulation.simulation import Simulation
 from bsfem.storage.checkpoint import Checkpoint
 from bsfem.storage.folder import RunFolder, save_checkpoint
@@ -103,14 +102,15 @@ class Recorder:
             return
         comm = self.simulation.comm
         discretisation = self.simulation.discretisation
-        progress, arrays = state_to_checkpoint(discretisation.space, self.simulation.state)
+        control = self.simulation.control
+        progress, arrays = states_to_checkpoint(discretisation.space, control.now.state, control.now.origin)
         if not comm.rank:
             arrays |= {"times": np.array(self.times), **self.outcome.arrays()}
         self.journal.do(lambda journal: journal.flush(to_disk=True))
-        loop = self.simulation.loop
         case = self.simulation.case.to_toml()
-        progress |= {"first_integrals": self.first_integrals, "ledger": loop.history.to_stored()}
-        progress["from_function"] = loop.has_outside_data
+        progress |= {"first_integrals": self.first_integrals, "ledger": control.now.history.to_stored()}
+        progress["global_errors"] = control.to_stored()
+        progress["from_function"] = control.loop.has_outside_data
         checkpoint = Checkpoint(case, discretisation.mesh_slabs.whole, progress, arrays)
         save_checkpoint(self.folder, checkpoint.segments(comm))
 
@@ -124,9 +124,8 @@ class Recorder:
         write_text(folder.output.claim("units.csv"), text)
 
     def _moments(self) -> Table:
-        state = self.simulation.state
-        space = self.simulation.discretisation.space
-        return statistics(space, state.y, state.dydt, space.has_cheap_extremes)
+        simulation = self.simulation
+        return simulation.moments(simulation.state, simulation.discretisation.space.has_cheap_extremes)
 
     def _open_series(self, sample: Rows) -> Series | None:
         if self.folder.value is None:

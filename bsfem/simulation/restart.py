@@ -93,8 +93,9 @@ class Restart:
         old, values = self.field(species)
         if np.array_equal(old.points, mesh.points):
             return values
-        there = interpolation(old, mesh.points)
-        back = interpolation(mesh, old.points)
+        # Where two nodes coincide a field may jump, and each takes the value of its own side.
+        there = interpolation(old, curved.parted_points(mesh))
+        back = interpolation(mesh, curved.parted_points(old))
         gaps = np.vstack(
             [there(old.points) - old.in_section(mesh.points), back(mesh.points) - mesh.in_section(old.points)]
         )
@@ -116,7 +117,7 @@ class Restart:
     def field(self, species: Species) -> tuple[Mesh, Array]:
         """Return a species' part of the mesh, and its values there."""
         index, before = self._namesake(species)
-        mesh = self.tagged_mesh.part(self.tagged_mesh.layout.home(before))[0]
+        mesh = self.tagged_mesh.of_species(before)[0]
         if self._length_factor != 1:
             mesh = replace(mesh, points=mesh.points * self._length_factor)
         return mesh, np.resize(self._nodal[1][index], len(mesh.points)) * _factor(before, species)

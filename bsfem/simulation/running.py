@@ -16,6 +16,7 @@ from bsfem.simulation.job import Job, Observer
 from bsfem.simulation.methods import communicator, method_of
 from bsfem.simulation.recorder import Recorder
 from bsfem.simulation.result import RunResult
+from bsfem.simulation.saving import with_pieces_joined
 from bsfem.simulation.setup import Setup, resolved, runnable
 from bsfem.simulation.simulation import Simulation
 from bsfem.simulation.solution import Solution, Start, with_start
@@ -94,6 +95,10 @@ def resume(
         saved = checkpoint if checkpoint and checkpoint.progress else None
         if saved and "ledger" in saved.progress and any(key.startswith("geometry.") for key in changes or {}):
             saved.progress["ledger"]["exhausted"] = False  # The budget may be larger now.
+        if saved and changes and case.model != from_stored(text).model:
+            saved.progress["origin"] = None  # Its past cannot be computed again with the new values.
+        if saved and changes:
+            checkpoint = saved = with_pieces_joined(saved, case.model)
         if comm.bcast(checkpoint is not None):
             setup = Setup(case, checkpoint.tagged_mesh if checkpoint else None, saved)
         else:

@@ -37,11 +37,12 @@ def runnable(case: CaseLike) -> Case:
     if case.model.units.may_guess:
         log.warning("a constant has no unit and is ambiguous. It takes that of the first species declared.")
     changes: dict[str, Any] = {
+        "time.target": case.time.target,
         "time.scheme": case.time.scheme,
         "time.seed": case.time.seed,
         "output.every": case.output.every,
     }
-    return case.set(changes if case.time.step else changes | {"time.tolerance": case.time.tolerance})
+    return case.set(changes)
 
 
 def resolved(case: Case, comm: Comm, start: Checkpoint | None = None) -> Setup:

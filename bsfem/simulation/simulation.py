@@ -7,14 +7,16 @@ import numpy as np
 
 from bsfem.arrays import Array
 from bsfem.case.loading import CaseLike
-from bsfem.core.protocols import Field
+from bsfem.core.protocols import Field, Table
 from bsfem.core.state import State
 from bsfem.core.statistics import statistics
-from bsfem.discretisation import Discretisation
+from bsfem.discretisation import Discretisation, InitialData
 from bsfem.errors import ComputationError, InputError, log
 from bsfem.mesh.simplex import Mesh
 from bsfem.parallel import Comm
 from bsfem.simulation.adaptivity import AdaptiveLoop
+from bsfem.simulation.first_frame import correct_regions, correct_statistics
+from bsfem.simulation.global_control import MESH, STEPS, GlobalControl
 from bsfem.simulation.methods import communicator
 from bsfem.simulation.modes import Projection, output_mode_projection
 from bsfem.simulation.setup import Setup, resolved, runnable
@@ -50,6 +52,8 @@ class Simulation:
             setup = resolved(case, self.comm, stored)
         self.case = setup.case
         self.loop = AdaptiveLoop(setup.discretise(self.comm), setup, initial)
+        stored = self.comm.bcast(setup.checkpoint and setup.checkpoint.progress.get("global_errors"))
+        self.control = GlobalControl(self.loop, stored)
         self._projection: tuple[Discretisation, Projection] | None = None
         if self.case.geometry.axisymmetric:
             log.warning(
@@ -62,12 +66,12 @@ class Simulation:
     @property
     def state(self) -> State:
         """The last state that was accepted."""
-        return self.loop.state
+        return self.control.now.state
 
     @property
     def discretisation(self) -> Discretisation:
         """The space and the operator that `state` belongs to. They change when the mesh is refined."""
-        return self.loop.discretisation
+        return self.control.now.discretisation
 
     @property
     def mesh(self) -> Mesh | None:
@@ -78,20 +82,33 @@ class Simulation:
     def __iter__(self) -> Iterator[State]:
         """Go on from `state`, which is always the last good one."""
         try:
-            yield from self.loop
+            yield from self.control
         except ComputationError:
             self.loop.stepper.close()
             raise
 
     def accuracy(self) -> dict[str, Any]:
-        """Return the estimated relative error in space so far: the largest, and by species."""
-        history = self.loop.history
-        errors = dict(zip(self.case.model.names, history.by_species().tolist(), strict=True))
+        """Return the estimated relative errors in space and in time so far: the largest, and by species."""
+        names = self.case.model.names
+        history = self.control.now.history
+        in_time = self.control.errors[STEPS]
+        drift = self.control.errors[MESH]
+        errors = dict(zip(names, np.maximum(history.by_species(), drift.by_species()).tolist(), strict=True))
+        limits = (
+            in_time.trusted_until(self.case.time.target),
+            drift.trusted_until(self.case.geometry.tolerance),
+        )
         return {
             "space": max(errors.values()),
             "species": errors,
             "tolerance": self.case.geometry.tolerance,
             "refinements": history.refinements,
+            "time": float(in_time.by_species().max()),
+            "time_species": dict(zip(names, in_time.by_species().tolist(), strict=True)),
+            "target": self.case.time.target,
+            "drift": float(drift.by_species().max()),
+            "restarts": in_time.rewinds,
+            "trusted_until": min((t for t in limits if t is not None), default=None),
         }
 
     def statistics(self) -> dict[str, dict[str, Any]]:
@@ -99,15 +116,31 @@ class Simulation:
 
         On a mesh, the extremes are those at the nodes.
         """
-        space = self.discretisation.space
-        regions = space.region_statistics(self.state.y)
-        table = statistics(space, self.state.y, self.state.dydt)
-        return {name: {**row, "regions": regions[name]} for name, row in table.items()}
+        regions = self.region_moments(self.state)
+        return {name: {**row, "regions": regions[name]} for name, row in self.moments(self.state).items()}
+
+    def moments(self, state: State, with_extremes: bool = True) -> Table:
+        """Return a state's `statistics` without the regions."""
+        table = statistics(self.discretisation.space, state.y, state.dydt, with_extremes)
+        if data := self._data_of(state):
+            correct_statistics(self.discretisation, table, data)
+        return table
+
+    def region_moments(self, state: State) -> dict[str, Table]:
+        """Return a state's mean and integral, by species and region."""
+        tables = self.discretisation.space.region_statistics(state.y)
+        if data := self._data_of(state):
+            correct_regions(self.discretisation, tables, data)
+        return tables
+
+    def _data_of(self, state: State) -> InitialData | None:
+        return None if state.steps else self.loop.first_data
 
     def probes(self) -> dict[str, dict[str, float]]:
         """Return by probe and species the value there, or at the nearest point of the species' regions."""
         names = [name for name, _ in self.case.output.probes]
-        rows = self.discretisation.probes(self.state.y).T.tolist() if names else []
+        missed = data.missed_probes if (data := self._data_of(self.state)) else 0.0
+        rows = (self.discretisation.probes(self.state.y) + missed).T.tolist() if names else []
         species = self.case.model.names
         return {name: dict(zip(species, row, strict=True)) for name, row in zip(names, rows, strict=True)}
 
@@ -118,7 +151,7 @@ class Simulation:
             return {}
         fields = {}
         for species, values in zip(self.case.model.species, gathered, strict=True):
-            points = tagged_mesh.part(tagged_mesh.layout.home(species))[0].points
+            points = tagged_mesh.of_species(species)[0].points
             fields[species.name] = points, np.resize(values, len(points))
         return fields
 

@@ -11,7 +11,6 @@ import numpy as np
 from bsfem import __version__
 from bsfem.arrays import Array
 from bsfem.core.state import State
-from bsfem.core.statistics import statistics
 from bsfem.files import csv_text
 from bsfem.mesh.generate import gmsh_api
 from bsfem.model.model import Model
@@ -27,11 +26,10 @@ type Table = Mapping[str, Row]
 
 def rows(simulation: Simulation, state: State) -> Rows:
     """Return a frame's row of each table."""
-    space = simulation.discretisation.space
-    tables = {"series": _flat(statistics(space, state.y, state.dydt))}
+    tables = {"series": _flat(simulation.moments(state))}
     if len(simulation.case.geometry.regions) > 2:
         tables["series"] |= _flat(
-            {name: _flat(own) for name, own in space.region_statistics(state.y).items()}
+            {name: _flat(own) for name, own in simulation.region_moments(state).items()}
         )
     for name, x in simulation.harmonics(state).items():
         rms = rms_by_degree(x).tolist()

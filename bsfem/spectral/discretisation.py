@@ -129,7 +129,14 @@ class SpectralSeries(Discretisation):
         scales = np.ones(len(sizes))
         return ErrorEstimate(t=state.t, local=errors, scales=scales, peaks=scales, indicators=tails)
 
-    def refine(self, violations: Violations, target: float, afresh: bool, stalled: bool) -> Self | None:
+    def refine(
+        self,
+        violations: Violations,
+        target: float,
+        afresh: bool,
+        stalled: bool,
+        served: Sequence[ErrorEstimate] = (),
+    ) -> Self | None:
         """Lengthen the series, taking errors to fall exponentially with the degree and the radial size."""
         space = self.space
         lengths = np.array([space.degree, space.radial])

@@ -1,6 +1,6 @@
 """A model on a series by Galerkin's method, as the `Operator` of `core.protocols`. M is the identity."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -10,6 +10,7 @@ import sympy
 from bsfem.arrays import Array
 from bsfem.core.parameters import Parameters
 from bsfem.core.protocols import LinearisationPoint
+from bsfem.model.expressions.intervals import Interval
 from bsfem.model.expressions.program import Program
 from bsfem.model.expressions.symbols import TIME
 from bsfem.model.kinetics import derivative
@@ -34,6 +35,7 @@ class SpectralOperator:
         self.bulk = Bulk(model)
         self.is_linear = self.membrane.is_linear and self.bulk.is_linear
         self.is_autonomous = not model.depends_on(TIME)
+        self.has_sharp_factors = bool(self.membrane.sharp or self.bulk.sharp)
         self.clips = self.membrane.clips
         self._diffusion = Program([species.diffusion for species in model.species], model.parameter_symbols)
         self._decays = lru_cache(maxsize=2)(partial(_decays, space, self._diffusion))
@@ -143,6 +145,18 @@ class SpectralOperator:
     def advection_rate(self, y: Array, t: float, p: Parameters) -> float:
         return 0.0
 
+    def unresolved_terms(self, path: Sequence[Array], times: Interval, p: Parameters) -> Array | None:
+        space = self.space
+        samples = [(space.traces(y), space.means(y)) for y in path]
+        terms = self.membrane.unresolved(samples, times, p)
+        sources = self.bulk.unresolved([means for _, means in samples], times, p)
+        if terms is None and sources is None:
+            return None
+        result = space.loaded(np.zeros(samples[0][0].shape) if terms is None else terms)
+        if sources:
+            space.parts(result)[0][:, 0, 0] += sources
+        return result
+
     def driven_negative(self, y: Array, t: float, p: Parameters) -> Array:
         """Look for such species only if the model has clipped terms, since no others are affected."""
         if not self.clips:
@@ -154,6 +168,13 @@ class SpectralOperator:
         is_deep = fields < -SERIES.deep_undershoot * fields.max(axis=(1, 2), keepdims=True)
         is_driven = self.membrane.on_grid(np.maximum(fields, bounds), self.space.means(y), t, p) < 0
         return (is_negative & (is_driven | is_deep)).any(axis=(1, 2))
+
+    def invaders(self, y: Array, t: float, p: Parameters, rate: float) -> Array:
+        """Find none. A series has no local values to mend, and its estimate counts what its tail feeds."""
+        return np.zeros(len(self.space.names), dtype=bool)
+
+    def without_undershoots(self, y: Array, species: Array) -> Array:
+        return y
 
     def describe_fault(self, y: Array, t: float, p: Parameters, species: int | None = None) -> str | None:
         means = self.space.means(y)

@@ -9,9 +9,11 @@ import sympy
 from bsfem.arrays import Array, format_point
 from bsfem.core.parameters import Parameters, parameter_inputs
 from bsfem.model.clipping import clipped
+from bsfem.model.expressions.intervals import Interval
 from bsfem.model.expressions.symbols import POSITION, TIME, least_of, mean_of
 from bsfem.model.kinetics import Terms, finite, shared_terms
 from bsfem.model.model import Model
+from bsfem.model.sharp_factors import SharpFactors
 from bsfem.model.species import BULK
 from bsfem.model.terms import Flux, Reaction
 from bsfem.spectral.options import SERIES
@@ -77,6 +79,7 @@ class Membrane:
         used = [symbols[j] for j in self.columns]
         absent = dict.fromkeys(set(symbols) - set(used), sympy.S.Zero)
         self._rest = self._terms([terms[i].xreplace(absent) for i in self.rows], [*used, *means])
+        self.sharp = SharpFactors(model, self._rest)
         degrees = dict.fromkeys(used, degree) | dict.fromkeys(POSITION, 1)
         needed = max((band(term, degrees) for term in self._rest.expressions), default=0)
         self.is_exact = needed <= SERIES.highest_power * degree
@@ -109,6 +112,15 @@ class Membrane:
         values = self._rest(*self._arguments(z, means, t, p), order=1)
         pairs = zip(self._rest.derivatives(1), values, strict=True)
         return {(int(self.rows[i]), inputs[j]): finite(slope) for (i, j), slope in pairs}
+
+    def unresolved(self, path: Sequence[tuple[Array, Array]], times: Interval, p: Parameters) -> Array | None:
+        """Return the coefficients of `SharpFactors.ranges`, from the z and the means along a step."""
+        values = [list(map(np.array, self._arguments(z, means, 0.0, p)[1])) for z, means in path]
+        if (ranges := self.sharp.ranges(p.inputs, values, self.points, times)) is None:
+            return None
+        result = np.zeros(path[0][0].shape)
+        result[self.rows] = self.projected(ranges)
+        return result
 
     def projected(self, values: Sequence[Any]) -> Array:
         """Return the coefficients of some functions on the grid."""
@@ -174,6 +186,7 @@ class Bulk:
         symbols = (*(species.symbol for species in model.bulk), *means)
         self._terms = shared_terms(tuple(reactions), symbols, *model.parameter_symbols)
         self.is_linear = not self._terms.nonlinear()
+        self.sharp = SharpFactors(model, self._terms)
         self._is_constant = not any(reaction.has(TIME, *means) for reaction in reactions)
         self._known: tuple[Parameters, Array, Array, Array] | None = None
 
@@ -189,6 +202,10 @@ class Bulk:
             sources = np.array(self._terms(*arguments), dtype=float)
             self._known = p, slopes[:, : self._b], sources, slopes[:, self._b :]
         return self._known[1:]
+
+    def unresolved(self, path: Sequence[Array], times: Interval, p: Parameters) -> list[Any] | None:
+        """Return `SharpFactors.ranges` for uniform species, from the means along a step."""
+        return self.sharp.ranges(p.values, [[*means[: self._b], *means] for means in path], (0.0,) * 3, times)
 
     def partial_derivative(
         self, means: Array, t: float, p: Parameters, symbol: sympy.Symbol

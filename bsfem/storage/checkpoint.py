@@ -16,7 +16,7 @@ from bsfem.model.layout import Layout, Subdomain
 from bsfem.parallel import Alone, Comm
 from bsfem.storage.npz import npz_segments
 
-VERSION = 2
+VERSION = 3
 
 
 class Damaged(InputError):
@@ -47,7 +47,7 @@ class Checkpoint:
         if self.tagged_mesh:
             mesh = self.tagged_mesh.mesh
             layout = [
-                {"sides": part.sides, "membranes": part.membranes}
+                {"sides": part.sides, "membranes": part.membranes, "switches": dict(part.switches)}
                 for part in self.tagged_mesh.layout.subdomains
             ]
             header |= {
@@ -55,6 +55,9 @@ class Checkpoint:
                 "degree": mesh.degree,
                 "revolved": mesh.revolved,
                 "layout": layout,
+                "broken": {
+                    name: list(map(sorted, pieces)) for name, pieces in self.tagged_mesh.layout.broken
+                },
             }
             arrays = arrays | {
                 "points": mesh.points,
@@ -82,11 +85,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
             tagged_mesh = marked(mesh)
             arrays = _by_species(arrays)
         else:
-            subdomains = (
-                Subdomain(tuple(subdomain["sides"]), tuple(subdomain["membranes"]))
-                for subdomain in header["layout"]
-            )
-            tagged_mesh = TaggedMesh(mesh, Layout(tuple(subdomains)), arrays.pop("pieces"))
+            tagged_mesh = TaggedMesh(mesh, _layout(header), arrays.pop("pieces"))
         if header["progress"] and "steady" not in header["progress"]:
             fields = {f"{name}_{i}" for name in ("y", "rate") for i in range(len(arrays["floors"]))}
             if not {"times", "history", "history_times", *fields} <= arrays.keys():
@@ -105,6 +104,16 @@ def read_case(path: Path) -> str:
             return str(json.loads(archive["header"].tobytes())["case"])
     except Exception as error:
         raise Damaged(f"the checkpoint {path} is damaged ({type(error).__name__})") from None
+
+
+def _layout(header: dict[str, Any]) -> Layout:
+    """Version 2 has no switches, and every species in it is continuous."""
+    subdomains = (
+        Subdomain(tuple(part["sides"]), tuple(part["membranes"]), tuple(part.get("switches", {}).items()))
+        for part in header["layout"]
+    )
+    broken = ((name, tuple(map(frozenset, pieces))) for name, pieces in header.get("broken", {}).items())
+    return Layout(tuple(subdomains), tuple(broken))
 
 
 def _by_species(arrays: dict[str, Array]) -> dict[str, Array]:

@@ -20,6 +20,8 @@ class Summary(dict[str, Any]):
             facts.append(f"degree {pattern['l']}, {escape(pattern['description'])}")
         if "accuracy" in self:
             facts.append(f"error from the mesh about {self['accuracy']['space']:.1e}")
+        if "time" in self.get("accuracy", ()):
+            facts.append(f"from the time steps about {self['accuracy']['time']:.1e}")
         keys = [key for key in _COLUMNS if any(key in row for row in self["species"].values())]
         rows = [["", *keys]]
         rows += [[name, *(_cell(row.get(key, "")) for key in keys)] for name, row in self["species"].items()]

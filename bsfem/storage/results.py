@@ -115,7 +115,8 @@ class Run:
         points = np.vstack([mesh.points for mesh in meshes])
         starts = np.cumsum([0] + [len(mesh.points) for mesh in meshes])
         cells = np.vstack([mesh.cells + start for mesh, start in zip(meshes, starts, strict=False)])
-        first, inverse, _ = unique_rows(points)  # Regions share the nodes where they meet.
+        # Regions share the nodes where they meet, unless the species jumps there.
+        first, inverse, _ = unique_rows(np.column_stack([points, values]))
         mesh, kept = replace(meshes[0], points=points, cells=first[inverse][cells]).compact()
         return mesh, values[kept]
 

@@ -21,6 +21,7 @@ class Attempt:
     step: Step
     errors: Array
     changes: Array
+    unresolved: Array  # the rms of what it may have passed over, which is a part of `errors`
     floors: Array  # after the step
 
 
@@ -52,13 +53,13 @@ def attempt(
     with np.errstate(all="ignore"):
         step = stepper.step(state, h, point)
         before, after, error, change = stepper.space.rms(state.y, step.y, step.error, step.change)
+        unresolved = 0 * error if step.unresolved is None else stepper.space.rms(step.unresolved)[0]
         coming = np.where(before <= state.floors, after * max(float(short / h), 1), 0)
         scale = np.max([before, after, state.floors, coming], axis=0)
         scale[scale == 0] = 1
         floors = np.maximum(state.floors, np.minimum(STEPPER.young * coming, after))
-        return Attempt(
-            step, np.where(after < STEPPER.blown_up, error / scale, np.inf), change / scale, floors
-        )
+        errors = np.where(after < STEPPER.blown_up, np.maximum(error, unresolved) / scale, np.inf)
+        return Attempt(step, errors, change / scale, unresolved, floors)
 
 
 def with_signs(stepper: RosenbrockStepper, state: State, step: Step, clock: Fraction) -> tuple[State, bool]:
@@ -71,19 +72,43 @@ def with_signs(stepper: RosenbrockStepper, state: State, step: Step, clock: Frac
     return replace(state, p=state.p.with_signs(state.p.may_be_negative | driven)), stepper.operator.clips
 
 
-def accepted(stepper: RosenbrockStepper, state: State, tried: Attempt, clock: Fraction) -> State:
+def accepted(
+    stepper: RosenbrockStepper, state: State, tried: Attempt, clock: Fraction, is_output: bool
+) -> State:
     """Return the state after a step."""
     step = tried.step
     stepper.report_leaks(step, state.t)
+    y, invaders = _limited(stepper, state, step.y, float(clock))
     return replace(
         state,
         clock=clock,
-        y=step.y,
+        y=y,
+        invaders=invaders,
         dydt=step.dydt,
         floors=tried.floors,
         steps=state.steps + 1,
         removed=state.removed + step.removed,
+        is_output=is_output,
     )
+
+
+def _limited(stepper: RosenbrockStepper, state: State, y: Array, t: float) -> tuple[Array, Array | bool]:
+    """Keep the species that invade an unstable state from going negative, and return which those are."""
+    operator = stepper.operator
+    invaders = state.invaders
+    if operator.is_linear or state.p.may_be_negative.all():
+        return y, invaders
+    is_search_due = state.steps % STEPPER.invasion_interval == 0
+    if not (is_search_due or np.any(invaders)):
+        return y, invaders
+    undershoots = stepper.space.extremes(y)[0] < state.p.lower_bounds
+    if is_search_due and np.any(undershoots & np.logical_not(invaders)):
+        invaders = invaders | operator.invaders(
+            y, t, state.p, STEPPER.invasion_growth / stepper.time_dependence.end
+        )
+    return operator.without_undershoots(y, marked) if (
+        marked := undershoots & invaders
+    ).any() else y, invaders
 
 
 def failure(

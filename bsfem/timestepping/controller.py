@@ -22,6 +22,7 @@ from bsfem.timestepping.attempts import (
     next_multiple,
     with_signs,
 )
+from bsfem.timestepping.error_transport import ErrorTransport
 from bsfem.timestepping.options import STEPPER, ControllerOptions
 from bsfem.timestepping.rosenbrock import RosenbrockStepper
 from bsfem.timestepping.tolerances import short_step
@@ -50,11 +51,7 @@ class AdaptiveController:
         self.tolerance = tolerance
         self.options = options or ControllerOptions()
         self.longest = halved_to(every, min(max_step or math.inf, float(end)))
-        if stepper.time_dependence.unplaced and not max_step:
-            stepper.time_dependence.warn(
-                f"{stepper.time_dependence.unplaced[0]} has a switch whose time is not known in advance, "
-                "and time.max_step is not set"
-            )
+        self._transport = ErrorTransport(stepper, end)
 
     def advance(self, state: State) -> State:
         """Return the state after the next step that is accepted. Collective."""
@@ -62,10 +59,12 @@ class AdaptiveController:
         short = self._short_step(state)
         h = halved_to(self.longest, float(state.controller.next_step or short))
         control = replace(state.controller, short_step=short)
+        tightening = 1.0 if state.error.is_lost else control.tightening
         failures = 0
         while True:
             h, target = self._foreseen(state, h)
             size = target - state.clock
+            state = self._transport.before(state, size)
             cause = "the step collapsed: the solution blows up or stops being finite"
             try:
                 tried, is_whole = self._attempt(state, control, size, short)
@@ -79,7 +78,8 @@ class AdaptiveController:
                 failures += 1
                 waited = 0
             control = replace(control, last_step=size, steps_since_setup=waited)
-            excess = float(np.nan_to_num(errors.max() / self.tolerance, nan=_FAILED, posinf=_FAILED))
+            allowed = tightening * self.tolerance
+            excess = float(np.nan_to_num(errors.max() / allowed, nan=_FAILED, posinf=_FAILED))
             if excess <= 1:
                 state, must_repeat = with_signs(stepper, state, tried.step, target)
                 if not must_repeat:
@@ -96,13 +96,14 @@ class AdaptiveController:
 
         growth = self._optimal_growth(excess)
         if is_whole:  # Explicit terms cannot damp a growing pattern.
-            growth = min(growth, max(self._faithful_growth(errors, tried.changes), float(short / h)))
-        state = accepted(stepper, state, tried, target)
+            faithful = self._faithful_growth(errors, tried.changes, tightening)
+            growth = min(growth, max(faithful, float(short / h)))
+        state = accepted(stepper, state, tried, target, target == self.end or target % self.every == 0)
+        state = self._transport.after(state, tried.step, tried.unresolved)
         control = replace(control, pace=float(tried.changes.max()) / float(size))
         if size == h:
             h = self._next_step(state, control, h, growth)
-        is_output = target == self.end or target % self.every == 0
-        return replace(state, controller=replace(control, next_step=h), is_output=is_output)
+        return replace(state, controller=replace(control, next_step=h))
 
     def _short_step(self, state: State) -> Fraction:
         known = state.controller.short_step
@@ -146,10 +147,12 @@ class AdaptiveController:
         """The factor on the step that would just meet the tolerance, from the error over the tolerance."""
         return float(self.options.safety * max(excess, 1e-12) ** (-1 / self.stepper.scheme.tableau.order))
 
-    def _faithful_growth(self, errors: Array, changes: Array) -> float:
+    def _faithful_growth(self, errors: Array, changes: Array, tightening: float) -> float:
         """The factor on the step that keeps its error small beside its own change."""
-        allowed = self.options.change_error * math.sqrt(self.tolerance) * changes.max()
-        allowed += max(1e-6 * self.tolerance, self.options.rounding)
+        allowed = (
+            self.options.change_error * math.sqrt(self.tolerance) * tightening ** (2 / 3) * changes.max()
+        )
+        allowed += max(1e-6 * tightening * self.tolerance, self.options.rounding)
         return 0.9 * math.sqrt(allowed / max(errors.max(), 1e-300))
 
     def _next_step(self, state: State, control: ControllerState, h: Fraction, growth: float) -> Fraction:

@@ -22,14 +22,12 @@ class TimeDependence:
 
     def __init__(self, model: Model, points: Array, end: float) -> None:
         """Data that depend on the position too are watched at the given points."""
-        terms = [(t.key, t.expression) for s in model.species for t in s.equation]
-        timed = {model.numeric(term): key for key, term in terms if term.has(TIME)}
+        terms = [term.expression for species in model.species for term in species.equation]
+        timed = [model.numeric(term) for term in terms if term.has(TIME)]
         self.end = end
         self._points = points.T[:, :, None]
         self._switches = [shape for shape in shapes(timed, [TIME]) if shape.func in SWITCHES]
         known = [shape for shape in shapes(timed, [TIME, *POSITION]) if shape.has(TIME)]
-        # The keys of terms with a switch whose time differs from place to place, or depends on the species.
-        self.unplaced = [key for term, key in timed.items() if _has_loose_switch(term)]
         self._shapes = [
             shape for shape in known if shape.func not in SWITCHES and not _has_loose_switch(shape)
         ]

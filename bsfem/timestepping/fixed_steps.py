@@ -6,9 +6,10 @@ from fractions import Fraction
 import numpy as np
 
 from bsfem.core.state import State
-from bsfem.errors import ComputationError, OutOfMemory, log
+from bsfem.errors import ComputationError, OutOfMemory
 from bsfem.timestepping.attempts import accepted, attempt, before_switch, failure, next_multiple, with_signs
-from bsfem.timestepping.options import STEPPER, ControllerOptions
+from bsfem.timestepping.error_transport import ErrorTransport
+from bsfem.timestepping.options import ControllerOptions
 from bsfem.timestepping.rosenbrock import RosenbrockStepper
 
 
@@ -32,13 +33,14 @@ class FixedController:
         self.h = h
         self.options = options or ControllerOptions()
         self._slack = h / 1000  # No sliver of a step is left before the end or a frame.
-        self._has_warned = False
+        self._transport = ErrorTransport(stepper, end)
 
     def advance(self, state: State) -> State:
         """Return the state after the next step. Collective."""
         stepper = self.stepper
         target = self._target(state)
         size = target - state.clock
+        state = self._transport.before(state, size)
         point = state.controller.linearised_at
         if float(size) * stepper.explicit_rate(state, point) > self.options.stiff / 2:
             stepper.forget(size)
@@ -62,15 +64,10 @@ class FixedController:
         state, must_repeat = with_signs(stepper, state, tried.step, target)
         if must_repeat:
             return self.advance(state)
-        if is_rough and state.steps > STEPPER.transient_steps and not self._has_warned:
-            log.warning(f"at t = {state.t:g} the error of one step passes 10%. Use a smaller time.step.")
-            self._has_warned = True
         passes_a_frame = (target + self._slack) // self.every > (state.clock + self._slack) // self.every
-        return replace(
-            accepted(stepper, state, tried, target),
-            controller=replace(state.controller, next_step=self.h, linearised_at=point),
-            is_output=target == self.end or passes_a_frame,
-        )
+        state = accepted(stepper, state, tried, target, target == self.end or passes_a_frame)
+        state = self._transport.after(state, tried.step, tried.unresolved)
+        return replace(state, controller=replace(state.controller, next_step=self.h, linearised_at=point))
 
     def _target(self, state: State) -> Fraction:
         time_dependence = self.stepper.time_dependence

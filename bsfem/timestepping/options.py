@@ -51,8 +51,6 @@ class StepperOptions:
     # The factor by which a species may grow or fade before an iterative solver, which weighs the residuals by
     # size, is made anew.
     reweighing: int = 100
-    # The first fixed steps may jump over a fast transient, and are not warned of.
-    transient_steps: int = 3
     # Of the time: how well a switch is placed, and how far from it each side is sampled. It is far above the
     # rounding of a time that is printed to 13 digits.
     switch_precision: float = 1e-11
@@ -64,6 +62,35 @@ class StepperOptions:
     curvature: float = 0.2
     # Of such a factor's range: a change that a step may pass over.
     faint_change: float = 1e-3
+    # The e-foldings in a run from which an undershoot must not be left to grow; and the steps between
+    # searches for such species. A step is short beside the growth, so an undershoot gains little in between.
+    invasion_growth: float = 3
+    invasion_interval: int = 8
+    # Of the step times a jump that it crosses: the mean error, over the places where the jump may be.
+    unresolved_share: float = 0.25
+
+
+@dataclass(frozen=True)
+class TransportOptions:
+    """The estimate of the global error in time."""
+
+    # Of a species' size: the greatest change for a difference of F, which is then still linear.
+    nudge: float = 5e-3
+    # The factor on the error is a power of this, so that it seldom changes while a switch is being crossed.
+    nudge_ratio: float = 20.0
+    # A pair of steps times the fastest explicit rate, up to which one step over the pair is stable.
+    mild: float = 1.5
+    # An error's growth in a pair of steps is doubted from this factor, if the steps' own error in it is this
+    # share of it, and if it is this share of the species.
+    unstable: float = 1.1
+    unresolved: float = 0.25
+    least_unstable: float = 1e-4
+    # An error as large as its species has lost its meaning; or this many times that, if it rises from
+    # nothing.
+    lost: float = 1e3
+    # The weight of earlier motion is its time over the present one, to this power: the last tenth counts.
+    fading_power: int = 10
 
 
 STEPPER = StepperOptions()
+TRANSPORT = TransportOptions()

@@ -8,7 +8,7 @@ implicitly and the rest, F - W y, explicitly, and it keeps its order whatever W 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -17,12 +17,13 @@ from bsfem.arrays import Array
 
 @dataclass(frozen=True)
 class Tableau:
-    """Coefficients as the literature prints them. The last stage must be the solution (stiff accuracy)."""
+    """Coefficients as the literature prints them. A scheme's last stage must be its solution."""
 
     order: int
     alpha: tuple[tuple[float, ...], ...]
     gamma: tuple[tuple[float, ...], ...]
     embedded: tuple[float, ...] | None = None  # weights of one order less
+    b: tuple[float, ...] | None = None  # the weights, if they are not those of the last stage
 
     @property
     def adaptive(self) -> bool:
@@ -31,8 +32,23 @@ class Tableau:
 
     @cached_property
     def weights(self) -> Array:
-        """The b of the tableau, which stiff accuracy makes those of the last stage."""
-        return np.add(self.alpha[-1], self.gamma[-1])
+        """The b of the tableau."""
+        return np.array(self.b) if self.b else np.add(self.alpha[-1], self.gamma[-1])
+
+    @cached_property
+    def midpoint(self) -> Array:
+        """Weights like m for the middle of a step. They have order 2, and the least error of order 3."""
+        alpha = np.array(self.alpha)
+        gamma = np.array(self.gamma)
+        if len(alpha) == 1:
+            return self.transformed[2] / 2
+        a = alpha.sum(axis=1)
+        g = gamma.sum(axis=1)
+        conditions = np.array([np.ones(len(a)), a, g, a**2 / 2, alpha @ a, alpha @ g, gamma @ a, gamma @ g])
+        values = np.array([1 / 2, 1 / 8, 0, 1 / 48, 1 / 48, 0, 0, 0])
+        emphasis = np.where(np.arange(len(values)) < 3, 1e6, 1)
+        weights = np.linalg.lstsq(emphasis[:, None] * conditions, emphasis * values)[0]
+        return weights @ np.linalg.inv(gamma)
 
     @cached_property
     def transformed(self) -> tuple[Array, Array, Array, Array]:
@@ -62,6 +78,22 @@ ROS34PW2 = Tableau(
     embedded=(0.37810903145819372, -0.096042292212423178, 0.5, 0.2179332607542295),
 )
 EULER = Tableau(order=1, alpha=((0.0,),), gamma=((1.0,),))
+
+
+@cache
+def double_step(gamma: float) -> Tableau:
+    """Return an L-stable method of order 2 whose step of 2h has the matrix of a step h with this γ.
+
+    Its explicit part is Kutta's method, so its stages are at the start, the middle and the end.
+    """
+    g = gamma / 2
+    alpha = np.array([[0, 0, 0], [1 / 2, 0, 0], [-1, 2, 0]])
+    b = (1 / 6, 2 / 3, 1 / 6)
+    # β = α + γ. With β21 = γ, it tolerates about the greatest error in W.
+    beta32 = (g**2 - 2 * g + 1 / 2) / b[2]
+    beta31 = (1 / 2 - g - b[1] * g) / b[2] - beta32
+    beta = np.array([[g, 0, 0], [g, g, 0], [beta31, beta32, g]])
+    return Tableau(2, tuple(map(tuple, alpha)), tuple(map(tuple, beta - alpha)), (0, 1, 0), b)
 
 
 @dataclass(frozen=True)

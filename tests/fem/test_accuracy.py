@@ -105,7 +105,7 @@ def test_a_thin_layer_gets_flat_cells(shape, depth):
     assert (summary["solver"]["unknowns"] < 12_000, summary["warnings"]) == (True, [])
 
 
-def test_a_jump_that_nothing_smooths_is_left_alone():
+def test_a_jump_that_nothing_smooths_needs_no_refinement():
     summary = bsfem.run(on_disk(diffusion=0, initial="x > 0", reaction="-U", end=1))
     assert summary["species"]["U"]["mean"] == pytest.approx(0.5 / math.e, rel=2e-3)
     assert summary["accuracy"]["refinements"] == 0
@@ -140,6 +140,7 @@ def test_past_the_budget_a_run_goes_on_and_warns():
     assert "geometry.budget = 1,000" in summary["warnings"][0]
 
 
+@pytest.mark.slow
 def test_refinement_keeps_the_wall_round_and_the_total():
     model = bsfem.Model(
         bulk={"U": {"diffusion": 1, "flux": "-k*U", "initial": 1}},
@@ -198,7 +199,8 @@ def test_a_first_mesh_above_the_budget_is_told(caplog):
     assert "unknowns, which is more than geometry.budget" in caplog.text
 
 
-@pytest.mark.parametrize(("rate", "delta"), [(50, 0.35), pytest.param(300, 0.36, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("rate", "delta"), [(50, 0.35), (300, 0.36)])
 def test_near_an_onset_the_first_mesh_resolves_a_layer(rate, delta):
     """Large graded cells would put the growth rate off by over 1e-3."""
     case = bsfem.load(

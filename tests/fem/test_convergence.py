@@ -109,7 +109,7 @@ def across_a_membrane(dimension):
         (2, 1, (0.1, 0.04)),
         (2, 2, (0.15, 0.06)),
         (2, 3, (0.2, 0.08)),
-        (3, 2, (0.25, 0.14)),
+        pytest.param(3, 2, (0.25, 0.14), marks=pytest.mark.slow),
         pytest.param(3, 1, (0.12, 0.06), marks=pytest.mark.slow),
         # The constant of the error varies twofold from mesh to mesh here, so two meshes give no order.
         pytest.param(3, 3, (0.33, 0.25, 0.2, 0.17, 0.14, 0.11), marks=pytest.mark.slow),

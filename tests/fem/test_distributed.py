@@ -50,7 +50,7 @@ def test_no_rank_holds_the_whole_mesh_and_the_files_are_those_of_one_rank():
     (folder / "series.csv").write_text("")  # so that the frames are read back
     assert_shared_out(on_ranks(3, "resume", folder))
     bsfem.resume("one", {"time.end": 0.06})
-    assert_same(folder, "one")
+    assert_same(folder, "one", first=1)  # The first row was that of the data, and is now that of its frame.
 
 
 def test_the_fields_can_be_split():

@@ -148,8 +148,9 @@ def test_a_flow_that_changes_in_time_and_a_membrane_species_fixed_on_a_patch():
     assert steady["species"]["w"]["max"] == pytest.approx((np.pi - np.arccos(0.9)) ** 2 / 2, rel=2e-3)
 
 
-def test_a_flow_too_fast_for_the_mesh_is_warned_of():
-    summary = bsfem.run(example("flow", {"surface.u.diffusion": 0.01, "time.end": 0.1, "geometry.size": 0.5}))
+def test_a_flow_too_fast_for_linear_elements_is_warned_of():
+    changes = {"surface.u.diffusion": 0.01, "time.end": 0.1, "geometry.size": 0.5, "geometry.degree": 1}
+    summary = bsfem.run(example("flow", changes))
     assert any("surface.u.velocity: the flow is too fast" in warning for warning in summary["warnings"])
 
 

@@ -21,7 +21,10 @@ def spreads(summary):
     return [summary["species"][name][key] for name in summary["species"] for key in ("mean", "std")]
 
 
-@pytest.mark.parametrize(("name", "changes"), [("min-rod", {"time.end": 6}), ("polarity-1", SWEPT)])
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [("min-rod", {"time.end": 6}), pytest.param("polarity-1", SWEPT, marks=pytest.mark.slow)],
+)
 def test_sweeps_are_as_accurate_as_the_whole_factorisation(name, changes):
     case = example(name, changes)
     swept, whole = (bsfem.run(case.set({"solver.method": method})) for method in ("auto", "direct"))

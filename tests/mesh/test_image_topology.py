@@ -107,7 +107,10 @@ def test_a_diagonal_line_is_a_neck_or_a_gap(is_cell, count):
 
 
 @needs_mmg
-@pytest.mark.parametrize(("shape", "width"), [((120, 50), 2), ((1200, 500), 3), ((120, 50, 50), 3)])
+@pytest.mark.parametrize(
+    ("shape", "width"),
+    [((120, 50), 2), ((1200, 500), 3), pytest.param((120, 50, 50), 3, marks=pytest.mark.slow)],
+)
 def test_a_neck_conducts_as_its_voxels_do(shape, width):
     """Between two boxes held at 1 and 0, the flux through a neck is its cross-section over its length."""
     labels = np.ones(shape, dtype=np.uint8)

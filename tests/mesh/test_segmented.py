@@ -141,7 +141,8 @@ def with_nucleus(file, **geometry):
     return bsfem.Case.from_tables({**tables, **cell})
 
 
-@pytest.mark.parametrize("shape", [pytest.param((46, 46, 46), marks=pytest.mark.slow), (20, 46, 58)])
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(46, 46, 46), (20, 46, 58)])
 def test_a_voxelised_ball_with_a_nucleus(shape):
     summary = bsfem.run(with_nucleus(write_image(*voxel_ball(shape))))
     found = [

@@ -85,6 +85,7 @@ def test_a_thin_skirt_is_opened(caplog):
     assert "changed the area by" in caplog.text
 
 
+@pytest.mark.slow
 def test_slivers_that_must_stay_are_told_with_their_place(caplog):
     mesh = fill_without_slivers(surface_of(pyvista.Box((0, 1, 0, 1, 0, 1e-5), quads=False)), [], None)[0]
     assert sizes(mesh) == pytest.approx((2, 1e-5), rel=5e-3)

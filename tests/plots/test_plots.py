@@ -61,3 +61,14 @@ def test_a_long_title_leaves_the_time_in_the_picture(monkeypatch):
     (title,) = figure.texts
     assert title.get_text().endswith("t = 0.02")
     assert 0 <= title.get_window_extent().x0 < title.get_window_extent().x1 <= figure.bbox.x1
+
+
+def test_an_outline_with_doubled_points_is_walked_in_order():
+    from bsfem.plots.kymographs import Binning
+    from bsfem.simulation.initial_mesh import first_mesh
+
+    model = bsfem.Model(surface={"w": {"diffusion": 0, "initial": "x < 0"}})
+    outline = first_mesh(bsfem.Case(model, geometry={"shape": "disk"}))[1].region("surface")
+    binning = Binning(outline, outline.points[:, 0])
+    angles = (binning.edges[1:] + binning.edges[:-1]) / 2
+    assert binning(outline, outline.points[:, 0]) == pytest.approx(np.cos(angles), abs=0.1)

@@ -62,6 +62,7 @@ def test_a_bleached_spot_recovers_by_the_formula_of_soumpasis():
     assert series["F.spot.integral"] == pytest.approx(math.pi * series["F.spot.mean"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_period_at_a_hopf_point_of_a_disk():
     summary = bsfem.run(example("disk-oscillator", {"b": 0.7648928, "output.every": 50}))
     assert (summary["dynamics"], summary["period"]) == ("periodic", pytest.approx(7.3387, rel=1e-3))
@@ -80,6 +81,7 @@ def test_settling_off_the_ball(end, dynamics):
     assert bsfem.run(single("1 - u + x", 0, end=end))["dynamics"] == dynamics
 
 
+@pytest.mark.slow
 def test_a_sweep_reports_the_dynamics_off_the_ball():
     case = example("disk-oscillator", {"time.end": 200, "geometry.size": 0.6})
     rows = bsfem.sweep(case, {"b": [0.4, 1.5]}, "sweep")

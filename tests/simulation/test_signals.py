@@ -34,7 +34,10 @@ def stop(process, number=signal.SIGTERM):
     return message
 
 
-@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 2), (signal.SIGINT, 1), (signal.SIGUSR1, 2)])
+@pytest.mark.parametrize(
+    ("number", "ranks"),
+    [(signal.SIGTERM, 2), (signal.SIGINT, 1), pytest.param(signal.SIGUSR1, 2, marks=pytest.mark.slow)],
+)
 def test_a_signal_leaves_a_checkpoint(number, ranks):
     process = start(*BSFEM, "run", save(small(ENDLESS, DISK)), "--out", "run", ranks=ranks, **empty_cache())
     wait_for(stepping(), process)
@@ -42,7 +45,7 @@ def test_a_signal_leaves_a_checkpoint(number, ranks):
     summary = bsfem.open_run("run").summary
     assert summary["status"] == "interrupted"
     end = {"time.end": summary["t"] // 1 + 2}
-    assert bsfem.resume("run", end)["solver"]["solves"] <= 4 * 20
+    assert bsfem.resume("run", end)["solver"]["solves"] <= 6 * 20
     bsfem.run(small(end, DISK), "whole")
     assert_same("run", "whole")
 

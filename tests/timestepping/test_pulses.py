@@ -64,11 +64,14 @@ def test_fixed_steps_land_on_switches():
 
 
 @needs_solver
-@pytest.mark.parametrize(
-    "case", [single("abs(t - 3 - x) < 1e-3", 0, end=9), single("exp(-1e6*(t - 0.6)^2)", 0, end=1, step=0.25)]
-)
-def test_a_pulse_that_may_be_missed_is_warned_of(case):
+def test_a_pulse_that_fixed_steps_may_miss_is_warned_of():
+    case = single("exp(-1e6*(t - 0.6)^2)", 0, end=1, step=0.25)
     assert any("could be missed" in text for text in bsfem.run(case)["warnings"])
+
+
+@needs_solver
+def test_a_pulse_that_comes_to_each_place_at_its_own_time():
+    assert mean(single("abs(t - 3 - x) < 1e-3", 0, end=9)) == pytest.approx(2e-3, rel=0.02)
 
 
 @settings(max_examples=150)

@@ -1,5 +1,6 @@
 """Estimating the error that the mesh causes in a state, and marking the cells that would lessen it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,9 +13,10 @@ from bsfem.core.statistics import l2_rms
 from bsfem.errors import ComputationError, OutOfMemory, log
 from bsfem.fem.estimator.boundary_layers import layer_edges
 from bsfem.fem.estimator.indicators import CellIndicators, ErrorScales, LocalIndicators
-from bsfem.fem.estimator.marking import size_field, wall_errors
+from bsfem.fem.estimator.marking import room_to_grow, size_field, wall_errors
 from bsfem.fem.estimator.options import ESTIMATOR, MARKING
 from bsfem.fem.estimator.residuals import LocalState
+from bsfem.fem.estimator.sources import SourceIndicators
 from bsfem.fem.linear.solvers import PetscSolvers
 from bsfem.mesh.description import Geometry
 from bsfem.mesh.fields import on_whole_mesh
@@ -70,18 +72,19 @@ class ErrorEstimator:
             at_extremes = errors[1:]
 
         indicators = self._indicators.of_moving_data(state.t)
-        is_still = self.operator.diffusivities(state.p) == 0
-        is_still &= [not species.velocity for species in self.model.species]
-        # What does not move keeps its jumps. They are smeared, but linear terms keep the amounts.
-        keeps_jumps = is_still & self.operator.is_linear
+        indicators += self._indicators.of_rough_diffusion(now, sizes)
+        diffusivities = self.operator.diffusivities(state.p)
+        indicators += self._sources.of_peaks(now, sizes, diffusivities)
+        indicators += self._sources.of_bands(now, sizes, diffusivities)
         is_resolved = np.array([not species.mixed for species in self.model.species])
         for i in np.flatnonzero(is_resolved).tolist():
-            own = self._indicators.of_surplus(
+            indicators += self._indicators.of_surplus(
                 i, now, coefficients[i], sizes, extremes[:, i], at_extremes[:, i]
             )
-            indicators += own[:1] if keeps_jumps[i] else own
+        if self.end and state.steps:
+            indicators += self._of_invasion(state, self.end)
         if defect is not None:
-            indicators += self._of_initial_defect(state, now, defect, rms, sizes, is_resolved & ~keeps_jumps)
+            indicators += self._of_initial_defect(state, now, defect, rms, sizes, is_resolved)
         local, details = self._summed(indicators, y)
         return ErrorEstimate(
             t=state.t,
@@ -93,6 +96,7 @@ class ErrorEstimator:
             is_rising=are_rising(space, y, dydt, state.t),
             is_self_activating=space.global_max(activations) * state.t > 1,
             geometric=self.wall_error,
+            defect=self._defect(state, now, coefficients) if state.steps else None,
             indicators=details,
         )
 
@@ -142,9 +146,26 @@ class ErrorEstimator:
             for i, values in enumerate(on_whole_mesh(self.model, serial, gathered))
             if is_at_fault[i] and self.model.species[i].domain == BULK
         ]
-        if stalled or not relative:
+        is_a_priori = any(
+            one.is_a_priori and total > self.geometry.tolerance
+            for one, total in zip(estimate.indicators.indicators, estimate.indicators.totals, strict=True)
+        )
+        if stalled or is_a_priori or not relative:
             return sizes, np.empty((0, 2), int)
         return sizes, layer_edges(serial, sizes[:, 0] < np.inf, relative)
+
+    def room(self, estimates: Sequence[ErrorEstimate], target: float) -> Array | None:
+        """Return, on rank 0, the measures to which the cells could grow, and meet a target in all these."""
+        greatest: dict[tuple[int, float], Array] = {}  # by tag and power
+        for one in (one for estimate in estimates for one in estimate.indicators.indicators):
+            for tag, errors in one.errors.items():
+                greatest[tag, one.power] = np.maximum(greatest.get((tag, one.power), 0), errors)
+        gathered = [
+            self._indicators.gathered(CellIndicators(0, {tag: errors}, power))
+            for (tag, power), errors in greatest.items()
+        ]
+        serial = self.space.domain.serial
+        return None if serial is None else room_to_grow(serial, gathered, MARKING.coarsened_error * target)
 
     def _size_field(
         self, estimate: ErrorEstimate, later: Array, target: float, stalled: bool
@@ -214,6 +235,32 @@ class ErrorEstimator:
         in_moments = ESTIMATOR.saturation * np.maximum(np.abs(in_mean) / levels, in_spread)
         return np.array([in_moments, at_min / sizes.peaks, at_max / sizes.peaks])
 
+    def _defect(self, state: State, now: LocalState, coefficients: Array) -> Array | None:
+        """What the mesh adds to F at the nodes, if that can build up.
+
+        Linear diffusion lets nothing do so. And noise is drawn on the mesh, so a run from noise has no exact
+        solution that it could drift away from.
+        """
+        operator = self.operator
+        species = self.model.species
+        has_flow = any(one.velocity for one in species)
+        if self.model.has_noise or all(one.mixed for one in species) or (operator.is_linear and not has_flow):
+            return None
+        loads = self._indicators.residuals.defects(now, coefficients, 0.0)[0]
+        defect = -operator.from_moments(self.space.restriction.transposed(loads.ravel()))
+        return defect + operator.stabilisation(state.y, state.t, state.p) if operator.stabilised else defect
+
+    def _of_invasion(self, state: State, end: float) -> list[CellIndicators]:
+        """The tail of a front into an unstable state sets its speed, though it is too small to show."""
+        rates = self.operator.invasion_rates(state.y, state.t, state.p)
+        rates *= rates * (end - state.t) > ESTIMATOR.invasion_growth
+        if not (invaders := np.flatnonzero(self.space.extremes(rates)[1] > 0).tolist()):
+            return []
+        rates = self.space.at_nodes(rates)
+        diffusion = np.max(np.where(rates > 0, self.operator.diffusivities(state.p)[:, None], 0), axis=0)
+        wavenumbers = np.sqrt(rates / np.where(diffusion > 0, diffusion, np.inf))
+        return [self._indicators.of_tail(i, wavenumbers[i]) for i in invaders]
+
     def _of_initial_defect(
         self, state: State, now: LocalState, defect: Array, rms: Array, sizes: ErrorScales, is_wanted: Array
     ) -> list[CellIndicators]:
@@ -254,6 +301,10 @@ class ErrorEstimator:
     @cached_property
     def _indicators(self) -> LocalIndicators:
         return LocalIndicators(self.model, self.space, self.space.at_nodes(1.0 * ~self.operator.is_free) > 0)
+
+    @cached_property
+    def _sources(self) -> SourceIndicators:
+        return SourceIndicators(self.model, self._indicators)
 
     @cached_property
     def wall_error(self) -> float:

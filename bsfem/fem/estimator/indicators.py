@@ -1,7 +1,8 @@
 """Error indicators: the relative errors of a state, cell by cell, on each rank's own cells."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
 import sympy
@@ -12,6 +13,7 @@ from bsfem.fem.estimator.residuals import LocalState, Residuals
 from bsfem.fem.exchange import SerialOrder
 from bsfem.fem.product_space import ProductSpace
 from bsfem.fem.rough_data import missed_shares
+from bsfem.mesh.roughness import missed_contrasts, rough_diffusions
 from bsfem.model.coefficients import separated, shapes, with_shapes_fixed
 from bsfem.model.expressions.parser import exact
 from bsfem.model.expressions.symbols import POSITION, TIME
@@ -25,6 +27,7 @@ class CellIndicators:
     species: int
     errors: dict[int, Array]
     power: float = np.inf
+    is_a_priori: bool = False  # It follows from the cells' sizes by a formula, and holds however large it is.
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,9 @@ class LocalIndicators:
     def __init__(self, model: Model, space: ProductSpace, is_fixed: Array) -> None:
         """`is_fixed` tells by species and local node whether a Dirichlet condition holds."""
         self.space = space
+        self._model = model
+        terms = [model.numeric(term.expression) for species in model.species for term in species.equation]
+        self._stimulus_factor = ESTIMATOR.stimulus_factor if shapes(terms, [TIME]) else 1
         self.residuals = Residuals(model, space.domain)
         self._is_fixed = is_fixed
         layout = space.domain.layout
@@ -66,8 +72,8 @@ class LocalIndicators:
 
     def gathered(self, indicators: CellIndicators) -> CellIndicators:
         """Return, on rank 0, the indicators of all cells, in the order of the whole mesh."""
-        errors = {tag: self._serial_order(tag).gather(own) for tag, own in indicators.errors.items()}
-        return CellIndicators(indicators.species, errors, indicators.power)
+        errors = {tag: self.serial_order(tag).gather(own) for tag, own in indicators.errors.items()}
+        return replace(indicators, errors=errors)
 
     def of_surplus(
         self, i: int, now: LocalState, coefficients: Array, scales: ErrorScales, extremes: Array, known: Array
@@ -88,11 +94,20 @@ class LocalIndicators:
             is_free = ~self._is_fixed[i][patch.mesh.cells]
             lows = values.min(1, where=is_free, initial=most)
             highs = values.max(1, where=is_free, initial=least)
-            at_nodes = ESTIMATOR.nodal_share * np.abs(patch.ranges(errors, patch.surplus)).max(axis=0)
+            is_on_axis = patch.mesh.revolved & (
+                patch.mesh.points[patch.mesh.corners, 0].min(axis=1) < 1e-6 * patch.spacings
+            )
+            at_nodes = np.where(is_on_axis, ESTIMATOR.axis_share, ESTIMATOR.nodal_share) * np.abs(
+                patch.ranges(errors, patch.surplus)
+            ).max(axis=0)
+            at_nodes *= self._stimulus_factor
+            # A peak or a trough may have no node on it. Only cells that come near the extremes are searched.
+            between = np.array([lows, highs])
+            is_near = (np.minimum(most - highs, lows - least) <= highs - lows) & is_free.all(axis=1)
+            between[:, is_near] = patch.ranges(values[is_near], patch.fine_values)
             candidates = [
-                highs + at_nodes - most,
-                np.minimum(least - lows + at_nodes, least - bound),
-                patch.ranges(values, patch.values)[1] - most,  # a peak that no node is on
+                np.maximum(between[1], highs) + at_nodes - most,
+                np.minimum(least - np.minimum(between[0], lows) + at_nodes, least - bound),
                 bound - lows,  # an undershoot
                 ESTIMATOR.field_weight * scales.peaks[i] * (known @ [lows == least, highs == most]),
             ]
@@ -123,10 +138,22 @@ class LocalIndicators:
             errors[tag] = (
                 patch.norms(coefficients[self.residuals.numbers[tag]], patch.surplus, 2) / measure**0.5
             )
-            spacings = patch.mesh.edge_lengths().mean(axis=1) / patch.mesh.degree
-            ratios = spacings * wavenumber / ESTIMATOR.widest_phase
+            ratios = patch.spacings * wavenumber / ESTIMATOR.widest_phase
             coarseness[tag] = tolerance * 2 * (ratios > 1) * ratios**2
         return [CellIndicators(i, errors, 2), CellIndicators(i, coarseness)]
+
+    def of_tail(self, i: int, wavenumbers: Array) -> CellIndicators:
+        """Return by cell the error that a front gets from crossing it, if its tail is exp(-wavenumber x).
+
+        That is about the error of interpolating the tail, which goes as (k h)^(p+1) with the nodes' spacing
+        h.
+        """
+        errors = {}
+        for tag, patch in self._patches[i].items():
+            mesh = patch.mesh
+            phases = patch.spacings * wavenumbers[mesh.cells].max(axis=1)
+            errors[tag] = ESTIMATOR.tail_error * phases ** (mesh.degree + 1)
+        return CellIndicators(i, errors, is_a_priori=True)
 
     def of_initial_defect(
         self, i: int, defect: Array, errors: Array, field: Array, peak: float
@@ -162,11 +189,29 @@ class LocalIndicators:
             if serial:
                 shares = missed_shares(serial.part(frozenset([tag]))[0], shape.xreplace({TIME: exact(t)}))
                 errors = np.abs(shares) * abs(shares.sum()) / (np.linalg.norm(shares) or 1)
-            indicators.append(CellIndicators(i, {tag: self._serial_order(tag).scatter(errors)}, 2))
+            indicators.append(CellIndicators(i, {tag: self.serial_order(tag).scatter(errors)}, 2))
         return indicators
+
+    def of_rough_diffusion(self, now: LocalState, scales: ErrorScales) -> list[CellIndicators]:
+        """Return the change of a species across each cell, times the share of D there that the nodes miss."""
+        indicators = []
+        for i, tag, contrasts in self._contrasts:
+            changes = np.ptp(now.fields[i][self._patches[i][tag].mesh.cells], axis=1)
+            indicators.append(CellIndicators(i, {tag: contrasts * changes / scales.peaks[i]}))
+        return indicators
+
+    @cached_property
+    def _contrasts(self) -> list[tuple[int, int, Array]]:
+        rough = list(rough_diffusions(self._model, self.space.domain.layout))
+        serial = self.space.domain.serial if rough else None
+        missed = cache(
+            lambda tag, d: missed_contrasts(serial.part(frozenset([tag]))[0], d) if serial else None
+        )
+        return [(i, tag, self.serial_order(tag).scatter(missed(tag, d))) for i, tag, d in rough]
 
     def _straight_measure(self, i: int) -> float:
         return float(self.space.global_sum(sum(patch.measures.sum() for patch in self._patches[i].values())))
 
-    def _serial_order(self, tag: int) -> SerialOrder:
+    def serial_order(self, tag: int) -> SerialOrder:
+        """Return the order of one subdomain's cells in the whole mesh."""
         return SerialOrder(self.space.comm, self.space.domain.entity_ids(frozenset([tag])))

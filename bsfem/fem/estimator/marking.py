@@ -30,11 +30,15 @@ def size_field(
     _, distinct, counts = mesh.facets()
     cell_divisions = np.ones(len(mesh.cells))
     facet_divisions = np.ones(len(counts))
-    relief = max(max((total / goal for _, total, goal in demands), default=0) / MARKING.most_gain, 1)
+    excesses = (total / goal for indicators, total, goal in demands if not indicators.is_a_priori)
+    relief = max(max(excesses, default=0) / MARKING.most_gain, 1)
     for indicators, _, goal in demands:
         on_membrane = tagged_mesh.layout.is_membrane(frozenset(indicators.errors))
-        errors = np.concatenate(list(indicators.errors.values())) / (goal * relief)
+        errors = np.concatenate(list(indicators.errors.values())) / (
+            goal * (1 if indicators.is_a_priori else relief)
+        )
         divisions = _divisions(errors, indicators.power, order / (mesh.dimension - on_membrane))
+        divisions = np.minimum(divisions, MARKING.most_divisions ** (2 if indicators.is_a_priori else 1))
         rows = np.concatenate(
             [rows_of(mesh, tagged_mesh.group(frozenset([tag]))) for tag in indicators.errors]
         )
@@ -43,13 +47,28 @@ def size_field(
         else:
             np.maximum.at(cell_divisions, rows, divisions)
     for rows, error in walls:
-        np.maximum.at(facet_divisions, distinct[rows], (error / target) ** ((mesh.dimension - 1) / order))
+        np.maximum.at(
+            facet_divisions,
+            distinct[rows],
+            min((error / target) ** ((mesh.dimension - 1) / order), MARKING.most_divisions),
+        )
     table = np.column_stack([cell_divisions, facet_divisions[distinct].reshape(len(mesh.cells), -1)])
-    return np.where(
-        table > MARKING.least_divisions,
-        measure_table(mesh) / np.minimum(table, MARKING.most_divisions),
-        np.inf,
-    )
+    # On a curve, a small division lessens the error so much that the worst cells may need no more.
+    least = min(MARKING.least_divisions, max(table.max(), 1) ** 0.5)
+    return np.where(table > least, measure_table(mesh) / table, np.inf)
+
+
+def room_to_grow(tagged_mesh: TaggedMesh, indicators: Sequence[CellIndicators], goal: float) -> Array:
+    """Return the measures, none below the present one, at which each cell would have its share of a goal."""
+    mesh = tagged_mesh.mesh
+    factors = np.full(tagged_mesh.tags.shape, np.inf)
+    for one in indicators:
+        for tag, errors in one.errors.items():
+            dimension = mesh.dimension - tagged_mesh.layout.is_membrane(frozenset([tag]))
+            shares = np.maximum(errors * len(errors) ** (1 / one.power) / goal, 1e-300)
+            growth = np.maximum(shares ** (-1 / ((mesh.degree + 1) / dimension + 1 / one.power)), 1)
+            np.minimum.at(factors, tagged_mesh.places(tag), growth)
+    return measure_table(mesh) * factors
 
 
 def wall_errors(tagged_mesh: TaggedMesh, geometry: Geometry) -> list[tuple[Array, float]]:

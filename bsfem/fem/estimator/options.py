@@ -22,8 +22,18 @@ class EstimatorOptions:
     least_mean: float = 0.1
     # Radians of a wave from one node to the next. At π it is lost altogether.
     widest_phase: float = 2.0
+    # The e-foldings that are left in a run, from which the tail of a front matters.
+    invasion_growth: float = 3
+    # The constant in the error of Lagrange interpolation, at its greatest: that of linear elements.
+    tail_error: float = 1 / 8
     # The error at a cell's nodes, as a share of the greatest between them.
     nodal_share: float = 1 / 3
+    # The same on the axis of a half-section. Integrals give its nodes no weight, so they are the furthest
+    # off.
+    axis_share: float = 2
+    # The factor on both if the model has a stimulus in time. A frame may then catch a layer or a peak that is
+    # thinner than a cell, whose nodes were off by 2.5 to 4.7 times the estimate without it.
+    stimulus_factor: float = 3
     # Quadrature points of a rank whose geometry is kept between estimates, at about 100 bytes each.
     most_kept_points: int = 2_500_000
     # Of rough data's amount: what interpolation may miss in all, which is a hundredth of the usual tolerance.
@@ -49,6 +59,11 @@ class MarkingOptions:
     layer_cover: float = 0.4
     # Of the cell's width: the least size that refinement asks for, so that it ends at a singular point.
     least_size: float = 1e-5
+    # Of the target: the error that a cell may have once it is coarsened, so that it need not be refined
+    # again.
+    coarsened_error: float = 0.2
+    # Of the nodes: what must be left at most for coarsening to be worth its interpolation.
+    coarsened_share: float = 0.8
     # Even with no species inside, the nodes there cost something, and count against the budget.
     most_nodes_per_unknown: int = 3
 

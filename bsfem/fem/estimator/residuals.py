@@ -6,7 +6,7 @@ For each species and each surplus function b, the residual of the weak form,
 
 is evaluated by quadrature. The error's coefficient is r / a(b, b), where a(b, b) = ∫ D |∇b|² + σ b², less the
 part that the elements themselves can take. σ is the rate at which an error would fade: the species' own loss,
-and one over the time that it has had to build up.
+its speed over the nodes' spacing, and one over the time that it has had to build up.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,6 @@ from bsfem.fem.domain import Domain
 from bsfem.fem.estimator.options import ESTIMATOR
 from bsfem.fem.estimator.surplus import Patch
 from bsfem.fem.exchange import SharedEntries
-from bsfem.mesh.groups import part_of
 from bsfem.mesh.simplex import unique_rows
 from bsfem.model.clipping import clipped
 from bsfem.model.coefficients import separated, with_shapes_fixed
@@ -51,7 +50,9 @@ class _Equation:
     def __init__(self, model: Model, layout: Layout, index: int, tag: int) -> None:
         species = model.species[index]
         terms = [term for term in species.equation if tag in layout.support(species, term)]
-        forms = [term.weak_form(species.symbol) for term in terms]
+        forms = [
+            layout.term_within(frozenset([tag]), model, term).weak_form(species.symbol) for term in terms
+        ]
         self.index = index
         self.is_mixed = species.mixed
         self.is_home = tag in layout.home(species)
@@ -60,7 +61,7 @@ class _Equation:
         sources = [
             with_shapes_fixed(model, clipped(model, form.source)) for form in forms if form.source != 0
         ]
-        source = sympy.Add(*sources)
+        self.source = source = sympy.Add(*sources)
         diffusion = sympy.Add(*(form.diffusion for form in forms))
         axes = range(3) if any(form.drift for form in forms) else ()
         drift = [clipped(model, sympy.Add(*(form.drift.get(axis, 0) for form in forms))) for axis in axes]
@@ -71,6 +72,8 @@ class _Equation:
             *POSITION,
             TIME,
         ]
+        velocity = (derivative(part, species.symbol) for part in drift)
+        self.squared_speed = Program([sympy.Add(*(part**2 for part in velocity))], inputs) if drift else None
         self.coefficients = Program([source, derivative(source, species.symbol), diffusion, *drift], inputs)
         # The solver takes a source as Σ weight(x) × the interpolant of the rest.
         self.weights = Program([weight for _, weight in parts], POSITION)
@@ -92,8 +95,8 @@ class Residuals:
             equations = [_Equation(model, local.layout, i, tag) for i in range(len(model.species))]
             if equations := [equation for equation in equations if equation.matters]:
                 self._equations[tag] = equations
-                self.patches[tag] = Patch(part_of(mesh, local.group(frozenset([tag]))), keeps)
-        keys = [patch.keys(domain.node_ids) for patch in self.patches.values()]
+                self.patches[tag] = Patch(domain.sheets.meshes[tag], keeps)
+        keys = [patch.keys(domain.sheets.node_ids) for patch in self.patches.values()]
         listed = np.vstack([key.reshape(-1, key.shape[2]) for key in keys])
         first, numbers, _ = unique_rows(listed)
         parts = np.split(numbers, np.cumsum([key[..., 0].size for key in keys])[:-1])
@@ -103,6 +106,10 @@ class Residuals:
         }
         self._count = len(first)
         self._shared = SharedEntries(domain.comm, listed[first])
+
+    def sources(self) -> list[tuple[int, int, sympy.Expr]]:
+        """Return each species and tag with the sum of the sources there."""
+        return [(one.index, tag, one.source) for tag, own in self._equations.items() for one in own]
 
     def surplus(self, now: LocalState) -> tuple[Array, Array]:
         """Return by species: the error's coefficients, and this rank's fastest rate of self-activation."""
@@ -120,6 +127,9 @@ class Residuals:
                         equation.coefficients, values, batch.positions, now
                     )
                     loss = np.maximum(-slope, 0) + equation.is_home * now.fading[i]
+                    if equation.squared_speed:  # A flow sweeps an error from one node to the next.
+                        speed = np.sqrt(_evaluated(equation.squared_speed, values, batch.positions, now)[0])
+                        loss = loss + speed / patch.spacings[batch.cells, None]
                     diagonal[:] = patch.mass(batch, loss)
                     change = now.dydt[i][cells] @ patch.values.T if equation.is_home else 0.0
                     residual[:] = (batch.weights * (source - change)) @ patch.surplus

@@ -102,10 +102,12 @@ class Patch:
         self.mesh = replace(mesh, cells=np.take_along_axis(mesh.cells, relabel[which], axis=1))
         points, self._weights = curved.rule(d, k + 1)
         self.values = basis(k, points)
+        self.fine_values = basis(k, curved.grid(d, 3 * k - 1))  # at points that show a peak between nodes
         self.slopes = curved.gradients(k, points)
         self.surplus = surplus(k, points)
         self.surplus_slopes = _slopes(k, points)
         self.measures = mesh.measures() * mesh.girth(mesh.points[mesh.corners].mean(axis=1))
+        self.spacings = mesh.edge_lengths().mean(axis=1) / k  # of the nodes
         self._mass_shares, self._stiffness_shares = _remainders(d, k)
         self._stiffnesses: dict[int, Array] = {}
         self._kept = list(self._batches()) if keeps else []

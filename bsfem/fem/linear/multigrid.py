@@ -42,9 +42,9 @@ def attach(ksp: Any, levels: list[Any], dimension: int, strength: int) -> dict[s
 
 def prolongations(product: ProductSpace) -> list[Any]:
     """Return the matrices from each level to the next finer one, finest first. Collective."""
+    spaces = [piece for factor in product.factors for piece in factor.pieces]
     chains = {
-        space: _chain(space) if isinstance(space, LagrangeSpace) else []
-        for space in dict.fromkeys(product.factors)
+        space: _chain(space) if isinstance(space, LagrangeSpace) else [] for space in dict.fromkeys(spaces)
     }
     depth = max(1, *map(len, chains.values()))
     for space, chain in chains.items():
@@ -52,7 +52,7 @@ def prolongations(product: ProductSpace) -> list[Any]:
         first, last = coarsest.getOwnershipRangeColumn()
         chain += [selection(space.comm, last - first, np.arange(first, last))] * (depth - len(chain))
     return [
-        block_matrix({(i, i): (1.0, chains[space][level]) for i, space in enumerate(product.factors)})
+        block_matrix({(i, i): (1.0, chains[space][level]) for i, space in enumerate(spaces)})
         for level in range(depth)
     ]
 

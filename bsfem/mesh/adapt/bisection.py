@@ -39,9 +39,11 @@ def refined(
     return tagged_mesh, steps
 
 
-def halved(tagged_mesh: TaggedMesh, edges: Array) -> tuple[TaggedMesh, Interpolation, Split]:
-    """Bisect just these edges. Return the mesh, the prolongation, and the children's parents."""
-    parts = split(tagged_mesh.mesh, edges)
+def halved(
+    tagged_mesh: TaggedMesh, edges: Array, fractions: Array | float = 0.5
+) -> tuple[TaggedMesh, Interpolation, Split]:
+    """Split just these edges. Return the mesh, the prolongation, and the children's parents."""
+    parts = split(tagged_mesh.mesh, edges, fractions)
     mesh, interpolation = _children(tagged_mesh.mesh, parts)
     return TaggedMesh(mesh, tagged_mesh.layout, _inherited(tagged_mesh.tags, parts, -1)), interpolation, parts
 

@@ -28,6 +28,10 @@ class Enclosures:
             self._known[node] = np.fmax(low, -np.inf), np.fmin(high, np.inf)  # nan means unbounded
         return self._known[node]
 
+    def assume(self, node: sympy.Expr, bounds: Interval) -> None:
+        """Give a subexpression other bounds, for all that is enclosed from now on."""
+        self._known[node] = bounds
+
 
 def _bounds(node: sympy.Expr, parts: list[Interval]) -> Interval:
     if not parts:
